@@ -1,0 +1,1 @@
+"""Error-bounded, progressive compression of climate arrays."""

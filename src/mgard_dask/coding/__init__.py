@@ -1,0 +1,1 @@
+"""One tile: bounds, masks, quantiser, entropy coder and tuning."""

@@ -1,0 +1,1 @@
+"""Datasets, CF metadata, the accessor, the backend and plots."""

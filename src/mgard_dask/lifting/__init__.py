@@ -1,0 +1,1 @@
+"""Lifted MGARD wavelets: elements, grids, kernels, transforms and bases."""

@@ -1,0 +1,66 @@
+"""How kernels are compiled: serial, without the GIL, in strict IEEE arithmetic, and cached on disk.
+
+Numba's cache misses edits to callees in other files, so a kernel calls only helpers from its own file,
+or intrinsics that the format fixes for good.
+"""
+
+import contextlib
+import functools
+import logging
+import os
+from collections.abc import Callable
+from typing import Any
+
+import filelock
+import numba
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+
+# Kernels allocate nothing. Without the runtime, array views cost no reference counting.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _announce(cached: bool) -> None:
+    outlook = "later runs load them from a cache" if cached else "set NUMBA_CACHE_DIR to a writable folder"
+    logging.getLogger("mgard_dask").warning("Compiling kernels for this machine, a short wait; %s.", outlook)
+
+
+class _CompileNotice(event.Listener):
+    def __init__(self, cached: bool) -> None:
+        self.cached = cached
+
+    def on_start(self, event: object) -> None:
+        _announce(self.cached)
+
+    def on_end(self, event: object) -> None:
+        pass
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls."""
+    try:
+        # The cache key ignores NUMBA_BOUNDSCHECK, and would hand back unchecked code.
+        dispatcher: Any = numba.njit(cache=not numba.config.BOUNDSCHECK, **_OPTIONS)(function)
+    except RuntimeError:  # No folder is writable.
+        dispatcher = numba.njit(**_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:
+        return dispatcher
+    compile_signature, folder = dispatcher.compile, dispatcher.stats.cache_path
+
+    def compile_alone(signature: object) -> object:
+        with global_compiler_lock, contextlib.ExitStack() as stack:
+            if folder:
+                # Two processes that save different signatures at once would pick the same file name.
+                with contextlib.suppress(OSError, NotImplementedError):
+                    stack.enter_context(filelock.FileLock(os.path.join(folder, f"{function.__name__}.lock")))
+            stack.enter_context(event.install_listener("numba:compile", _CompileNotice(bool(folder))))
+            return compile_signature(signature)
+
+    dispatcher.compile = compile_alone
+    return dispatcher
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper that only kernels call."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)

@@ -1,0 +1,1 @@
+"""Plans from shapes alone, halos and task graphs."""

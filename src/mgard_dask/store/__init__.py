@@ -1,0 +1,1 @@
+"""The store format, its versions and the Zarr codecs."""
