@@ -1,0 +1,29 @@
+"""Dask blocks of a bounded size for variables that are read from files."""
+
+import math
+import uuid
+from collections.abc import Sequence
+
+import xarray as xr
+
+BLOCK_BYTES = 128_000_000
+
+
+def grown(unit: Sequence[int], shape: Sequence[int], elements: int) -> tuple[int, ...]:
+    """The largest block of whole units with at most that many elements, filling the last axis first."""
+    block = [max(1, min(length, size)) for length, size in zip(unit, shape, strict=True)]
+    for axis in reversed(range(len(block))):
+        block[axis] = max(1, min(shape[axis], block[axis] * max(1, elements // math.prod(block))))
+    return tuple(block)
+
+
+def in_blocks(variable: xr.Variable) -> xr.Variable:
+    """The variable as a Dask array whose blocks are made of whole chunks of its file."""
+    if variable.chunks is not None or isinstance(variable, xr.IndexVariable):
+        return variable
+    preferred = variable.encoding.get("preferred_chunks", {})
+    unit = [preferred.get(dim, 1) for dim in variable.dims]
+    unit = [max(each, default=1) if isinstance(each, tuple) else each for each in unit]
+    block = grown(unit, variable.shape, BLOCK_BYTES // max(1, variable.dtype.itemsize))
+    # A name of our own saves Dask from hashing the array or its file handle.
+    return variable.chunk(dict(zip(variable.dims, block, strict=True)), name=f"read-{uuid.uuid4().hex}")
