@@ -14,6 +14,7 @@ from support import REFERENCE
 import mgard_dask.labeled.decompose as module
 from mgard_dask.analysis import gram_matrix
 from mgard_dask.labeled.decompose import decompose, recompose
+from mgard_dask.lifting import level as level_module
 from mgard_dask.lifting import lines, norms
 from mgard_dask.lifting.sobolev import squared_sobolev_norm
 from mgard_dask.parallel import transform, transform_rank
@@ -197,6 +198,18 @@ def test_long_lines_are_lifted_and_normalised_in_windows(options, is_uniform, mo
         c = decompose(data, **settings, **options).normalised()
         assert_close(flat(c), expected)
         assert_close(c.recompose(), values)
+
+
+@each_projector
+@pytest.mark.parametrize("dims", [(0, 1), (1, 0)])
+@pytest.mark.parametrize("length", [1217, 1218])
+def test_large_arrays_are_lifted_in_strips(options, dims, length, monkeypatch):
+    values = noise(length, 12)
+    expected = flat(decompose(values, dims, order=(1, 2), levels=2, **options))
+    monkeypatch.setattr(level_module, "_STRIP_BYTES", 100)
+    c = decompose(values, dims, order=(1, 2), levels=2, **options)
+    assert_close(flat(c), expected)
+    assert_close(c.recompose(), values)
 
 
 def test_a_long_axis_with_coordinates_in_chunks():

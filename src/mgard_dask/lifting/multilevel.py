@@ -9,7 +9,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from mgard_dask.lifting.grids import Grid
 from mgard_dask.lifting.layout import Band, Layout, Segment
-from mgard_dask.lifting.lines import along, lift_forward, lift_inverse
+from mgard_dask.lifting.level import merge_level, split_level
+from mgard_dask.lifting.lines import along
 from mgard_dask.lifting.norms import basis_norms
 
 Array = Any  # What the engine works on.
@@ -49,19 +50,11 @@ class Engine:
 
     def split(self, values: Array, grids: Mapping[int, Grid]) -> list[Array]:
         """One level along each of these axes: 2 ** len(grids) blocks, the last axis varying fastest."""
-        blocks = [np.ascontiguousarray(values)]
-        for axis, grid in grids.items():
-            blocks = [half for _ in range(len(blocks)) for half in lift_forward(grid, blocks.pop(0), axis)]
-        return blocks
+        return split_level(values, grids)
 
     def merge(self, blocks: list[Array], grids: Mapping[int, Grid]) -> Array:
         """The inverse of `split`."""
-        if len(blocks) == 1:
-            return np.array(blocks[0], order="C")
-        (axis, grid), *rest = grids.items()
-        half = len(blocks) // 2
-        coarse, detail = self.merge(blocks[:half], dict(rest)), self.merge(blocks[half:], dict(rest))
-        return lift_inverse(grid, coarse, detail, axis)
+        return merge_level(blocks, grids)
 
     def conform(self, values: Array, model: Array) -> Array:
         """`values`, divided into chunks as `model` is."""
