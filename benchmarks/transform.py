@@ -59,9 +59,7 @@ def speed():
         np.testing.assert_allclose(our_round_trip(values), values, atol=1e-5)
         variants = ({}, {"projector": "cg"}, {"order": 4})
         calls = [functools.partial(our_round_trip, values, **options) for options in variants]
-        peer, dg, cg, high = (
-            best_seconds([functools.partial(peer_round_trip, values), *calls]) * 1e9 / values.size
-        )
+        peer, dg, cg, high = best_seconds([functools.partial(peer_round_trip, values), *calls]) * 1e9 / values.size
         figures = " | ".join(f"{figure:.1f}" for figure in (peer, dg, peer / dg, cg, high))
         print(f"| {shape[0]} x {shape[1]} | {dtype} | {figures} |")
 
@@ -107,13 +105,9 @@ def on_two_workers(name, work, scratch):
             spilled = client.run(
                 lambda dask_worker: dask_worker.data.cumulative_metrics.get(("disk-write", "bytes"), 0)
             )
-        if not all(
-            nanny.pid == worker.pid for nanny, worker in zip(cluster.workers.values(), workers, strict=True)
-        ):
+        if not all(nanny.pid == worker.pid for nanny, worker in zip(cluster.workers.values(), workers, strict=True)):
             raise SystemExit(f"{name}: a worker was restarted")
-    print(
-        f"| {name} | {seconds:.1f} | {max(sizes) / 1e9:.2f} | {sum(spilled.values()) / 1e9:.2f} |", flush=True
-    )
+    print(f"| {name} | {seconds:.1f} | {max(sizes) / 1e9:.2f} | {sum(spilled.values()) / 1e9:.2f} |", flush=True)
     return result, seconds
 
 

@@ -18,9 +18,7 @@ def field(dims, **attrs):
 
 def found(dataset):
     exact = exact_names(dataset)
-    return " ".join(
-        horizontal_dims([dataset], [dataset[name].variable for name in dataset if name not in exact])
-    )
+    return " ".join(horizontal_dims([dataset], [dataset[name].variable for name in dataset if name not in exact]))
 
 
 @pytest.mark.parametrize(

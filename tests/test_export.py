@@ -58,16 +58,10 @@ def test_stale_encoding_changes_no_value(target, lazy):
             "packed": xr.Variable("time", [0.123, 1e6], encoding={"dtype": "i2", "scale_factor": 0.1}),
             "filled": xr.Variable("time", [-9.0, np.nan], encoding={"_FillValue": -9.0}),
             "whole": xr.Variable("time", [0.5, np.nan], encoding={"dtype": "i2", "_FillValue": -9}),
-            "rounded": xr.Variable(
-                "time", [0.123, 1], encoding={"least_significant_digit": 1, "chunks": (7,)}
-            ),
+            "rounded": xr.Variable("time", [0.123, 1], encoding={"least_significant_digit": 1, "chunks": (7,)}),
             "edges": (("time", "nv"), np.stack([times, times + np.timedelta64(1, "h")], 1)),
         },
-        {
-            "time": xr.Variable(
-                "time", times, {"bounds": "edges"}, {"units": "days since 1900-01-01", "dtype": "f4"}
-            )
-        },
+        {"time": xr.Variable("time", times, {"bounds": "edges"}, {"units": "days since 1900-01-01", "dtype": "f4"})},
     )
     xr.testing.assert_identical(round_trip(dataset.chunk() if lazy else dataset, target), dataset)
     assert dataset.packed.encoding["scale_factor"] == 0.1
@@ -81,9 +75,7 @@ def test_every_type(target):
         np.array(["2000", "NaT"], "M8[ns]"),
         xr.date_range("0001", periods=2, calendar="360_day", use_cftime=True).values,
     ]
-    dataset = xr.Dataset(
-        {f"v{n}": ("x", each) for n, each in enumerate(values)} | {"empty": ("none", []), "s": 1}
-    )
+    dataset = xr.Dataset({f"v{n}": ("x", each) for n, each in enumerate(values)} | {"empty": ("none", []), "s": 1})
     back = round_trip(dataset.chunk(), target)
     for name in dataset:
         assert back[name].values.astype(dataset[name].dtype).tolist() == dataset[name].values.tolist()
@@ -93,9 +85,7 @@ def test_every_type(target):
 
 def test_irregular_blocks(target):
     values = np.random.default_rng(0).random((10, 23))
-    back = round_trip(
-        xr.Dataset({"v": (("y", "x"), da.from_array(values, ((1, 5, 4), (3, 8, 2, 8, 2))))}), target
-    )
+    back = round_trip(xr.Dataset({"v": (("y", "x"), da.from_array(values, ((1, 5, 4), (3, 8, 2, 8, 2))))}), target)
     np.testing.assert_array_equal(back.v, values)
     assert back.v.encoding["preferred_chunks"] == {"y": 5, "x": 8}
 

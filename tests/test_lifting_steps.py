@@ -24,9 +24,7 @@ def test_steps_agree_with_the_reference(case, axis):
     for level in (2, 1, 0):
         values, detail = uniform_step(values.shape[axis], case["q"], case["projector"]).forward(values, axis)
         np.testing.assert_allclose(detail.take(1, 1 - axis), case["details"][level], rtol=0, atol=1e-12)
-        np.testing.assert_allclose(
-            values.take(1, 1 - axis), case["approximations"][level], rtol=0, atol=1e-12
-        )
+        np.testing.assert_allclose(values.take(1, 1 - axis), case["approximations"][level], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("projector", ["interpolation", "dg", "cg"])

@@ -58,9 +58,7 @@ def test_globs(tmp_path, monkeypatch):
 @pytest.mark.parametrize("form", ["NETCDF3_64BIT", "NETCDF4", 2, 3])
 def test_one_input_is_recognised_by_content_and_stays_lazy(tmp_path, form):
     path, original = str(tmp_path / "data.grib"), series()
-    original.to_netcdf(path, format=form) if isinstance(form, str) else original.to_zarr(
-        path, zarr_format=form
-    )
+    original.to_netcdf(path, format=form) if isinstance(form, str) else original.to_zarr(path, zarr_format=form)
     opened = open_sources([path])
     xr.testing.assert_identical(pickle.loads(pickle.dumps(opened)), original)
     assert opened.t.values.any() and opened.t.chunks is None and not opened.t.variable._in_memory
@@ -70,9 +68,7 @@ def test_one_input_is_recognised_by_content_and_stays_lazy(tmp_path, form):
 def test_urls(tmp_path):
     root = f"memory://{tmp_path.name}"
     for number in (0, 1):
-        series().isel(time=slice(3 * number, 3 * number + 3)).to_zarr(
-            f"{root}/{number}.zarr", consolidated=False
-        )
+        series().isel(time=slice(3 * number, 3 * number + 3)).to_zarr(f"{root}/{number}.zarr", consolidated=False)
     xr.testing.assert_identical(open_sources([f"{root}/*.zarr"]), series())
     with pytest.raises(FileNotFoundError, match="absent"):
         open_sources([f"{root}/absent"])
@@ -198,9 +194,7 @@ def test_blocks_are_bounded_and_made_of_whole_chunks(save, monkeypatch):
 
 def test_groups_over_many_files(save):
     whole = series()
-    tree = xr.DataTree.from_dict(
-        {"/": whole.coords.to_dataset(), "/a/b": whole[["t"]], "/c": whole[["orog"]]}
-    )
+    tree = xr.DataTree.from_dict({"/": whole.coords.to_dataset(), "/a/b": whole[["t"]], "/c": whole[["orog"]]})
     opened = open_sources(save(tree.isel(time=slice(3, 6)), tree.isel(time=slice(3))))
     xr.testing.assert_identical(opened, tree)
 
@@ -219,9 +213,7 @@ def write_grib(path, *messages):
             message = eccodes.codes_grib_new_from_samples("regular_ll_pl_grib2")
             for key, setting in keys.items():
                 eccodes.codes_set(message, key, setting)
-            eccodes.codes_set_values(
-                message, np.full(eccodes.codes_get(message, "numberOfPoints"), value, float)
-            )
+            eccodes.codes_set_values(message, np.full(eccodes.codes_get(message, "numberOfPoints"), value, float))
             eccodes.codes_write(message, file)
             eccodes.codes_release(message)
     return str(path)

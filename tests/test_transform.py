@@ -226,9 +226,7 @@ def test_nothing_is_computed_until_asked():
     assert all(isinstance(result.data, da.Array) for result in results)
 
 
-@pytest.mark.parametrize(
-    ("options", "limit"), [({}, 25), ({"projector": "cg"}, 25), ({"scheme": "separable"}, 100)]
-)
+@pytest.mark.parametrize(("options", "limit"), [({}, 25), ({"projector": "cg"}, 25), ({"scheme": "separable"}, 100)])
 def test_tasks_per_chunk_stay_bounded(options, limit):
     def tasks_per_chunk(side):
         source = da.zeros((256 * side, 256 * side), chunks=256)

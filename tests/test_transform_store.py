@@ -146,9 +146,7 @@ def test_damaged_chunks_are_errors(path, key, damage):
     content = (path / key).read_bytes()
     (path / key).unlink()
     if damage != "delete":
-        (path / key).write_bytes(
-            content[:-5] if damage == "truncate" else bytes([content[0] ^ 1]) + content[1:]
-        )
+        (path / key).write_bytes(content[:-5] if damage == "truncate" else bytes([content[0] ^ 1]) + content[1:])
     with pytest.raises(StoreError, match=key.split("/")[0]):
         open_decomposition(path).recompose().compute()
 

@@ -169,9 +169,7 @@ DAYS = {"units": "days since 2000-01-01", "dtype": "int32"}
 def test_kept_encoding_changes_no_value(tmp_path, values, encoding, lossy, keys):
     kept = kept_encoding(xr.Variable("x", values, encoding=encoding), lossy)
     assert set(kept) == set(keys.split())
-    dataset = xr.Dataset(
-        {"v": xr.Variable("x", values, encoding=decode_attributes(encode_attributes(kept, "v")))}
-    )
+    dataset = xr.Dataset({"v": xr.Variable("x", values, encoding=decode_attributes(encode_attributes(kept, "v")))})
     dataset.chunk().to_netcdf(tmp_path / "a.nc")
     coder = xr.coders.CFDatetimeCoder(use_cftime=dataset.v.dtype == object)
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "a.nc", decode_times=coder), dataset)

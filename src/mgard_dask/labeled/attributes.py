@@ -36,9 +36,7 @@ import pandas as pd
 from mgard_dask.errors import StoreError
 
 MAX_DEPTH = 32
-_TYPE_STRING = re.compile(
-    r"[<>|](b1|[iu][1248]|f[248]|c8|c16|[SU]\d{1,9}|[mM]8(\[\d{0,9}[a-zA-Z]{1,2}\])?)|T"
-)
+_TYPE_STRING = re.compile(r"[<>|](b1|[iu][1248]|f[248]|c8|c16|[SU]\d{1,9}|[mM]8(\[\d{0,9}[a-zA-Z]{1,2}\])?)|T")
 
 
 def encode_attributes(attrs: Mapping, owner: str) -> dict:
@@ -102,18 +100,14 @@ def _encode(value: Any, depth: int) -> Any:
     if depth > MAX_DEPTH:
         raise ValueError(f"it is nested more than {MAX_DEPTH} deep")
     if isinstance(value, Mapping):
-        return _from_pairs(
-            [(_encode(key, depth + 1), _encode(item, depth + 1)) for key, item in value.items()]
-        )
+        return _from_pairs([(_encode(key, depth + 1), _encode(item, depth + 1)) for key, item in value.items()])
     if isinstance(value, list):
         return [_encode(item, depth + 1) for item in value]
     if isinstance(value, tuple):
         return {"$tuple": _encode(list(value), depth)}
     if isinstance(value, set | frozenset):
         # Sorted, so that equal attributes give equal bytes in every process.
-        return {
-            "$set" if isinstance(value, set) else "$frozenset": sorted(_encode(list(value), depth), key=repr)
-        }
+        return {"$set" if isinstance(value, set) else "$frozenset": sorted(_encode(list(value), depth), key=repr)}
     return _encode_single(value)
 
 

@@ -43,9 +43,7 @@ def _bounds_by_grid(dataset: xr.Dataset, steps: Mapping[Hashable, int]) -> dict[
             continue
         # Two vertices on a coordinate of several dims are a top and a bottom, which do not merge sideways.
         intervals = bounds.sizes[vertex_dim] == 2 and len(cell_dims) == 1
-        corners = (
-            bounds.sizes[vertex_dim] == 4 and sum(not is_time_dim(dataset, dim) for dim in cell_dims) > 1
-        )
+        corners = bounds.sizes[vertex_dim] == 4 and sum(not is_time_dim(dataset, dim) for dim in cell_dims) > 1
         if intervals or corners:
             grids.setdefault((*cell_dims, vertex_dim), []).append(name)
     return grids

@@ -55,9 +55,7 @@ class Labels:
             if variable.dtype.kind in "UO":  # Zarr has no stable type for strings of a fixed width.
                 plain[name] = variable.compute().astype(object)
             elif variable.chunks:
-                plain[name] = variable.chunk(
-                    dict(zip(variable.dims, regular_chunks(variable.data), strict=True))
-                )
+                plain[name] = variable.chunk(dict(zip(variable.dims, regular_chunks(variable.data), strict=True)))
         plain.to_zarr(  # type: ignore[call-overload]
             store,
             group=LABELS,

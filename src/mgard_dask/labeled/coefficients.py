@@ -148,9 +148,7 @@ class Decomposition:
         labels = self._labels.computed() if self._labels else None
         return Decomposition(self._settings, computed, labels, self._normalised)
 
-    def to_zarr(
-        self, store: Target, *, mode: str = "w-", storage_options: Mapping[str, Any] | None = None
-    ) -> None:
+    def to_zarr(self, store: Target, *, mode: str = "w-", storage_options: Mapping[str, Any] | None = None) -> None:
         """Write plain float arrays `coarse` and `details/<j>/<key>`, which `open_decomposition` reopens.
 
         An existing target is refused, unless it is a decomposition and mode="w".

@@ -114,9 +114,7 @@ def _key(data: xr.Dataset, dim: Hashable) -> Hashable:
         return None
     # As text, because dates of different calendars refuse to be compared.
     values = labels.values.ravel()
-    return str(labels.attrs.get("units")), tuple(
-        map(str, values) if values.dtype == object else values.tolist()
-    )
+    return str(labels.attrs.get("units")), tuple(map(str, values) if values.dtype == object else values.tolist())
 
 
 def _in_order(pieces: list[Piece], dim: Hashable) -> list[Piece]:
@@ -153,9 +151,7 @@ def _concatenate(pieces: list[Piece], dim: Hashable, in_given_order: bool = Fals
     model = next((data for _, data in pieces if dim in data.dims), first)
     parents = bounds_parents(model)
     coords = {name for _, data in pieces for name in data.coords} | ({dim} & holders.keys())
-    joined = {
-        name for name, held in holders.items() if name == dim or any(dim in each.dims for _, each in held)
-    }
+    joined = {name for name, held in holders.items() if name == dim or any(dim in each.dims for _, each in held)}
     for name, held in holders.items():
         _check_alike(name, held)
         if name in joined:
@@ -175,9 +171,7 @@ def _concatenate(pieces: list[Piece], dim: Hashable, in_given_order: bool = Fals
         if lacking := next((path for path, data in pieces if name not in data.variables), None):
             raise ValueError(f"{lacking!r} lacks {name!r}, which {holders[name][0][0]!r} has along {dim!r}.")
         lengths = [data.sizes.get(dim, 1) for _, data in pieces]
-        variables[name] = _stack(
-            [each for _, each in holders[name]], dim, lengths, name not in coords | {*parents}
-        )
+        variables[name] = _stack([each for _, each in holders[name]], dim, lengths, name not in coords | {*parents})
     return Piece(pieces[0].path, _build(variables, pieces, coords))
 
 

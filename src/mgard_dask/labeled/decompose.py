@@ -66,9 +66,7 @@ def _axes(data: Array, dims: Any) -> list[int]:
 def _by_axis(data: Array, axes: list[int], given: Mapping[Any, Any], argument: str) -> dict[int, Any]:
     for dim in given:
         if _axis(data, dim, argument) not in axes:
-            raise ValueError(
-                f"{argument} names {dim!r}, which is not transformed. Add it to dims, or drop it."
-            )
+            raise ValueError(f"{argument} names {dim!r}, which is not transformed. Add it to dims, or drop it.")
     return {_axis(data, dim, argument): value for dim, value in given.items()}
 
 
@@ -153,9 +151,7 @@ def decompose(
     labels = Labels.of(data) if isinstance(data, xr.DataArray) else None
     named = data if labels else values
     axes = _axes(named, dims)
-    rules = {
-        axis: Rule(q, projector, subdomain, averaging) for axis, q in _orders(named, axes, order).items()
-    }
+    rules = {axis: Rule(q, projector, subdomain, averaging) for axis, q in _orders(named, axes, order).items()}
     settings = Settings(tuple(map(int, values.shape)), rules, _nodes(named, axes, coords), levels, scheme)
     engine = engine_for(values)
     blocks = analyse(engine, settings.layout, engine.prepare(values))

@@ -47,9 +47,7 @@ def export(
         groups = {node.path: node.to_dataset(inherit=False) for node in data.subtree}
     else:
         groups = {"/": data}
-    groups = {
-        path: _prepared(dataset, path, form) for path, dataset in _with_legal_names(groups, form).items()
-    }
+    groups = {path: _prepared(dataset, path, form) for path, dataset in _with_legal_names(groups, form).items()}
     if is_url(target):
         _write_zarr(groups, target, storage_options)
         return
@@ -177,9 +175,7 @@ def _safe_encoding(variable: xr.Variable, dataset: xr.Dataset, form: str, is_axi
     if is_axis:
         encoding.setdefault("_FillValue", None)
     if encoding.get("coordinates"):
-        encoding["coordinates"] = " ".join(
-            name for name in encoding["coordinates"].split() if name in dataset
-        )
+        encoding["coordinates"] = " ".join(name for name in encoding["coordinates"].split() if name in dataset)
     return {key: value for key, value in encoding.items() if key not in variable.attrs}
 
 

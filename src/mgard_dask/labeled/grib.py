@@ -38,12 +38,8 @@ def open_grib(path: str) -> xr.Dataset:
     taken = {name for field in fields for name in (*field.coords, *field.dims)}
     for field, name in zip(fields, _variable_names(fields), strict=True):
         (old,) = field.data_vars
-        field[old].attrs |= {
-            key: value for key, value in field.attrs.items() if merged.attrs.get(key) != value
-        }
-        field = renamed(
-            field, {old: unused(name, taken | set(merged.variables))} | _free_names(field, merged)
-        )
+        field[old].attrs |= {key: value for key, value in field.attrs.items() if merged.attrs.get(key) != value}
+        field = renamed(field, {old: unused(name, taken | set(merged.variables))} | _free_names(field, merged))
         new = {key: variable for key, variable in field.variables.items() if key not in merged.variables}
         merged = merged.assign(new).set_coords(list(field.coords))
     return merged
@@ -77,9 +73,7 @@ def _split_messages(path: str) -> list[Any]:
             "The repeats become variables of their own, with names that end in _2, _3 and so on.",
             stacklevel=2,
         )
-    return [
-        type(index)(index.fieldset, index.index_keys, field_ids_index=groups[key]) for key in sorted(groups)
-    ]
+    return [type(index)(index.fieldset, index.index_keys, field_ids_index=groups[key]) for key in sorted(groups)]
 
 
 def _open_field(index: Any) -> xr.Dataset:
@@ -107,9 +101,7 @@ def _variable_names(fields: list[xr.Dataset]) -> list[str]:
     for array in arrays:
         namesakes = [other.attrs for other in arrays if other.name == array.name]
         telling = [key for key in _TELLING_KEYS if len({attrs.get(key) for attrs in namesakes}) > 1]
-        names.append(
-            "_".join([str(array.name), *(array.attrs[key] for key in telling[:1] if key in array.attrs)])
-        )
+        names.append("_".join([str(array.name), *(array.attrs[key] for key in telling[:1] if key in array.attrs)]))
     return names
 
 

@@ -36,9 +36,7 @@ def portable_names(names: Iterable[Hashable], form: str) -> dict[Hashable, Hasha
 def portable_attributes(attrs: Mapping, owner: str, form: str) -> dict:
     """The attributes, each as itself, in its nearest form or as JSON text."""
     legal = {key: _legal_name(key, form) if form == "netCDF" else _text(str(key)) for key in attrs}
-    legal = {
-        key: name + "_" * bool(_RESERVED_ATTRIBUTES[form].fullmatch(name)) for key, name in legal.items()
-    }
+    legal = {key: name + "_" * bool(_RESERVED_ATTRIBUTES[form].fullmatch(name)) for key, name in legal.items()}
     names = _replacements(legal, "The attribute name {!r}", form)
     portable = {}
     for key, value in attrs.items():
@@ -67,9 +65,7 @@ def _legal_name(name: Hashable, form: str) -> str:
         text = unicodedata.normalize("NFC", text)
     elif text.startswith("__"):
         text = "v" + text
-    return (
-        text if len(text.encode()) < 256 else text.encode()[:_LONGEST_NAME].decode(errors="ignore").rstrip()
-    )
+    return text if len(text.encode()) < 256 else text.encode()[:_LONGEST_NAME].decode(errors="ignore").rstrip()
 
 
 def _text(text: str) -> str:
@@ -83,9 +79,7 @@ def _as_json(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {_text(str(key)): _as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple | set | frozenset):
-        return [
-            _as_json(item) for item in (value if isinstance(value, list | tuple) else sorted(value, key=repr))
-        ]
+        return [_as_json(item) for item in (value if isinstance(value, list | tuple) else sorted(value, key=repr))]
     if isinstance(value, float) and not math.isfinite(value):
         return json.dumps(value)
     if value is None or isinstance(value, int | float):
@@ -122,9 +116,7 @@ def _for_netcdf(value: Any) -> tuple[Any, bool]:
             return array.astype(np.int8)[()], False
         if array.dtype.kind in "iuf" and array.dtype.itemsize <= 8:
             array = array.astype(np.float32 if array.dtype.name == "float16" else array.dtype.name)
-            return array[()], all(
-                a == b or b != b for a, b in zip(array.ravel().tolist(), items, strict=True)
-            )
+            return array[()], all(a == b or b != b for a, b in zip(array.ravel().tolist(), items, strict=True))
     nearest = _as_json(value)
     is_text = isinstance(nearest, str) and "\0" not in nearest
     return (nearest if is_text else json.dumps(nearest, ensure_ascii=False)), False

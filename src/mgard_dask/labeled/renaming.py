@@ -30,9 +30,7 @@ def renamed(dataset: xr.Dataset, names: Mapping[Hashable, Hashable]) -> xr.Datas
         for metadata in (variable.attrs, variable.encoding):
             for key in LINKS:
                 if isinstance(metadata.get(key), str):
-                    metadata[key] = re.sub(
-                        r"\S+", lambda word: str(names.get(word[0], word[0])), metadata[key]
-                    )
+                    metadata[key] = re.sub(r"\S+", lambda word: str(names.get(word[0], word[0])), metadata[key])
         if preferred := variable.encoding.get("preferred_chunks"):
             variable.encoding["preferred_chunks"] = {names.get(dim, dim): n for dim, n in preferred.items()}
     return dataset

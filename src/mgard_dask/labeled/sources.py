@@ -90,9 +90,7 @@ def _without_noise() -> Iterator[None]:
         yield
 
 
-def _open(
-    path: str, storage_options: Mapping | None, several: bool, use_cftime: bool | None = None
-) -> Groups:
+def _open(path: str, storage_options: Mapping | None, several: bool, use_cftime: bool | None = None) -> Groups:
     try:
         groups = _read_groups(path, storage_options, use_cftime)
     except FileNotFoundError:
@@ -124,9 +122,7 @@ def _read_groups(path: str, storage_options: Mapping | None, use_cftime: bool | 
     # Each by name, because open_groups ignores decode_cf=False.
     options |= dict.fromkeys(_DECODERS, False)
     raw = xr.open_groups(location, engine="zarr" if kind == "zarr" else "netcdf4", **options)
-    if kind == "netcdf4" and any(
-        each.dtype.kind == "V" for data in raw.values() for each in data.variables.values()
-    ):
+    if kind == "netcdf4" and any(each.dtype.kind == "V" for data in raw.values() for each in data.variables.values()):
         # Not from the start, because it would also fold any dim called "complex" or "ri".
         raw = xr.open_groups(location, engine="netcdf4", auto_complex=True, **options)
     if kind == "netcdf3" and raw["/"].nbytes > os.path.getsize(location):
@@ -139,9 +135,7 @@ def _format(location: str, storage_options: Mapping | None) -> str:
     if not is_url(location) and not os.path.isdir(location):
         if kind := file_format(location):
             return kind
-        raise ValueError(
-            "it is not netCDF, GRIB or Zarr" if os.path.getsize(location) else "the file is empty"
-        )
+        raise ValueError("it is not netCDF, GRIB or Zarr" if os.path.getsize(location) else "the file is empty")
     fs, path = filesystem(location, storage_options)
     kind = folder_format(fs, path.rstrip("/"))
     if kind == "zarr array":
@@ -223,8 +217,7 @@ def _aligned(groups: Groups, path: str) -> Groups:
                 names[dim] = unused(dim, taken)
                 taken.add(names[dim])
                 warnings.warn(
-                    f"Group {group!r} of {path!r} redefines the dim {dim!r}, "
-                    f"so it is renamed to {names[dim]!r}.",
+                    f"Group {group!r} of {path!r} redefines the dim {dim!r}, so it is renamed to {names[dim]!r}.",
                     stacklevel=2,
                 )
         renames[group] = (renames[above[0]] if above else {}) | names
@@ -247,8 +240,6 @@ def _combine_groups(files: dict[str, Groups], concat_dim: str | None) -> Groups:
                 coords = groups[str(above)].coords.variables
                 placing = (name for name, each in coords.items() if name in dataset.dims or not each.ndim)
                 if dataset.data_vars:
-                    dataset = dataset.assign_coords(
-                        {name: coords[name] for name in placing if name not in dataset}
-                    )
+                    dataset = dataset.assign_coords({name: coords[name] for name in placing if name not in dataset})
             pieces[group].append(Piece(path, dataset))
     return {group: combine(each, concat_dim) for group, each in pieces.items()}

@@ -64,11 +64,8 @@ def _is_compressed_store(fs: Any, folder: str) -> bool:
 
 
 def _holds_compressed_store(fs: Any, group: str) -> bool:
-    children = (
-        entry["name"].rstrip("/") for entry in fs.ls(group, detail=True) if entry["type"] == "directory"
-    )
+    children = (entry["name"].rstrip("/") for entry in fs.ls(group, detail=True) if entry["type"] == "directory")
     kinds = ((child, folder_format(fs, child)) for child in children if child != group)
     return any(
-        kind == "mgard" or (kind != "zarr array" and _holds_compressed_store(fs, child))
-        for child, kind in kinds
+        kind == "mgard" or (kind != "zarr array" and _holds_compressed_store(fs, child)) for child, kind in kinds
     )

@@ -177,9 +177,7 @@ class Storage:
     def _count_microseconds(self, block: np.ndarray) -> np.ndarray:
         import cftime
 
-        epoch = cftime.datetime(
-            1970, 1, 1, calendar=self.calendar, has_year_zero=self.has_year_zero
-        ).toordinal()
+        epoch = cftime.datetime(1970, 1, 1, calendar=self.calendar, has_year_zero=self.has_year_zero).toordinal()
         system = (self.calendar, self.has_year_zero)
 
         def count(date: Any) -> int:

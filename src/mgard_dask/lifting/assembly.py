@@ -69,9 +69,7 @@ def _shares(grams: list[NDArray], rule: Rule, weighted: bool) -> NDArray:
     return shares
 
 
-def _every_other_group(
-    elements: list[Elements], rule: Rule, first_element: int, parity: int
-) -> list[Elements]:
+def _every_other_group(elements: list[Elements], rule: Rule, first_element: int, parity: int) -> list[Elements]:
     chosen = []
     for run in elements:
         members = (run.starts // rule.order + first_element) // (rule.subdomain or 1) % 2 == parity
@@ -79,9 +77,7 @@ def _every_other_group(
     return chosen
 
 
-def assemble_step(
-    elements: list[Elements], length: int, rule: Rule, first_element: int, weighted: bool
-) -> Step:
+def assemble_step(elements: list[Elements], length: int, rule: Rule, first_element: int, weighted: bool) -> Step:
     """The step for `length` fine nodes. `first_element` places them among the subdomains of the axis."""
     q, evens, odds = rule.order, (length + 1) // 2, length // 2
 
@@ -92,9 +88,7 @@ def assemble_step(
     if rule.projector == "interpolation":
         return Step(predict)
     if rule.projector == "cg":
-        return Step(
-            predict, Diagonals(total(elements, "cross"), -q, odds), _factorised(total(elements, "gram"))
-        )
+        return Step(predict, Diagonals(total(elements, "cross"), -q, odds), _factorised(total(elements, "gram")))
     halves = [_every_other_group(elements, rule, first_element, parity) for parity in (0, 1)]
     grams = [total(half, "gram") for half in halves]
     shares = _shares(grams, rule, weighted)
@@ -119,8 +113,6 @@ def uniform_subdomain_step(length: int, rule: Rule, first_element: int) -> Step:
     for q, starts in ((rule.order, np.arange(full) * rule.order), (rest, np.array([full * rule.order]))):
         if q:
             matrices = element(q).predict, q * element(q).gram, q * element(q).cross
-            elements.append(
-                Elements(starts, *(np.broadcast_to(m, (len(starts), *m.shape)) for m in matrices))
-            )
+            elements.append(Elements(starts, *(np.broadcast_to(m, (len(starts), *m.shape)) for m in matrices)))
     step = assemble_step(elements, length, rule, first_element, weighted=False)
     return replace(step, predict=uniform_step(length, rule.order, "interpolation").predict)

@@ -91,9 +91,7 @@ class Grid:
             return haar_step(self._widths(), rule.projector)
         if self.positions is not None:
             elements = [self._inner_elements(), self._last_element()]
-            return assemble_step(
-                elements, self.length, rule, self.first_element, rule.averaging == "weighted"
-            )
+            return assemble_step(elements, self.length, rule, self.first_element, rule.averaging == "weighted")
         if rule.projector == "subdomain":
             return uniform_subdomain_step(self.length, rule, self.first_element)
         return uniform_step(self.length, rule.order, rule.projector)
@@ -177,9 +175,7 @@ def checked_nodes(coordinates: ArrayLike, length: int, name: str) -> NDArray:
         except (TypeError, ValueError):
             pass
     if values.dtype.kind not in "iuf":
-        raise ValueError(
-            f"{name} has type {values.dtype}: it must hold numbers or dates. Pass the positions."
-        )
+        raise ValueError(f"{name} has type {values.dtype}: it must hold numbers or dates. Pass the positions.")
     nodes = values.astype(np.float64)
     if not np.isfinite(nodes).all():
         raise ValueError(f"{name} holds NaN or infinity: every node needs a position. Drop those nodes.")

@@ -18,6 +18,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 # Kernels allocate nothing. Without the runtime, array views cost no reference counting.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_CONFIG: Any = numba.config
 
 
 @functools.cache
@@ -41,10 +42,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
     try:
         # The cache key ignores NUMBA_BOUNDSCHECK, and would hand back unchecked code.
-        dispatcher: Any = numba.njit(cache=not numba.config.BOUNDSCHECK, **_OPTIONS)(function)
+        dispatcher: Any = numba.njit(cache=not _CONFIG.BOUNDSCHECK, **_OPTIONS)(function)
     except RuntimeError:  # No folder is writable.
         dispatcher = numba.njit(**_OPTIONS)(function)
-    if numba.config.DISABLE_JIT:
+    if _CONFIG.DISABLE_JIT:
         return dispatcher
     compile_signature, folder = dispatcher.compile, dispatcher.stats.cache_path
 
@@ -63,4 +64,5 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)

@@ -22,9 +22,7 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 def check_count(name: str, value: int, least: int, advice: str) -> None:
     if not is_integer(value) or value < least:
-        raise ValueError(
-            f"{name}={value!r} is not allowed: it must be an integer of {least} or more. {advice}"
-        )
+        raise ValueError(f"{name}={value!r} is not allowed: it must be an integer of {least} or more. {advice}")
 
 
 @dataclass(frozen=True)

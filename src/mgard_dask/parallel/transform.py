@@ -167,9 +167,7 @@ class DaskEngine(Engine):
         aligned = []
         for block, sizes in zip(blocks, itertools.product(*halves.values()), strict=True):
             aligned.append(block.rechunk(dict(enumerate(chunks)) | dict(zip(grids, sizes, strict=True))))
-        values = da.map_blocks(
-            _interleave, *aligned, axes=tuple(grids), chunks=tuple(chunks), meta=_meta(blocks[0])
-        )
+        values = da.map_blocks(_interleave, *aligned, axes=tuple(grids), chunks=tuple(chunks), meta=_meta(blocks[0]))
         for axis, grid in reversed(list(grids.items())):
             values = _lift(values, axis, grid, inverse=True)
         return values

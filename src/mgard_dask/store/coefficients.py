@@ -68,9 +68,7 @@ class Header(_Record):
     labels: LabelRecord | None
 
     @classmethod
-    def describe(
-        cls, settings: Settings, dtype: Any, normalised: bool, labels: LabelRecord | None
-    ) -> "Header":
+    def describe(cls, settings: Settings, dtype: Any, normalised: bool, labels: LabelRecord | None) -> "Header":
         return cls(
             version=_VERSION,
             complete=False,

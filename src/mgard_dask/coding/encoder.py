@@ -1,0 +1,288 @@
+"""Compresses one tile, and enforces its bounds against what the reader will really get."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mgard_dask.coding.bands import Band, encode_bands
+from mgard_dask.coding.fill import fill_masked
+from mgard_dask.coding.layers import CORRECTIONS, EXACT, MASK, SHIFTS, Layer, Summary, level_name
+from mgard_dask.coding.lossless import Exact, encode_exact
+from mgard_dask.coding.masks import FIRST_SPECIAL, Mask, encode_mask
+from mgard_dask.coding.measure import RELATIVE_MARGIN, Errors, difference, measure, slice_means
+from mgard_dask.coding.pyramid import Pyramid, Quantisation
+from mgard_dask.coding.quantiser import step_code, step_size
+from mgard_dask.coding.render import Renderer, kernel_dtype, to_logarithm
+from mgard_dask.coding.settings import Bounds, Geometry, Scheme
+from mgard_dask.coding.special import classify
+from mgard_dask.lifting.jit import kernel
+
+_NORM_MARGIN = 1 - 1e-5  # Room for a check that sums in another order, or in float32.
+_CLOSE_ENOUGH = 0.985
+_MOST_STEPS = 2.0**50  # Beyond this many steps from the offset, float64 cannot resolve one step.
+_MOST_SINGLE_STEPS = 2.0**14
+# Shares of the pointwise bound to quantise for. What is left is room to shift a slice's mean.
+_SHARES = (1.0, 63 / 64, 7 / 8, 1 / 2, 1 / 8, 1 / 64)
+
+
+@kernel
+def _correct(
+    target: NDArray,
+    values: NDArray,
+    offset: float,
+    low: float,
+    high: float,
+    limit: float,
+    width: float,
+    out: NDArray,
+) -> int:
+    """The steps of `width` that bring each value within `limit`. NaN in `target` needs none."""
+    needed = 0
+    inverse = 1 / width
+    for i in range(len(target)):
+        value = values[i] + offset
+        clamped = value if value > low else low
+        clamped = clamped if clamped < high else high
+        steps = np.rint((target[i] - value) * inverse)
+        wrong = (abs(target[i] - clamped) > limit) & (abs(steps) < 1e9)
+        out[i] = np.int32(steps if wrong else 0.0)
+        needed += wrong
+    return needed
+
+
+@dataclass
+class _Attempt:
+    quantisation: Quantisation
+    corrections: Band | None
+    shifts: Band | None
+    exact: Exact
+    errors: Errors
+
+
+class _Tile:
+    def __init__(
+        self, values: NDArray, geometry: Geometry, scheme: Scheme, bounds: Bounds, weights: NDArray | None
+    ) -> None:
+        self.geometry, self.scheme, self.bounds, self.weights = geometry, scheme, bounds, weights
+        self.owned = geometry.owned_part(geometry.levels)
+        self.source = np.ascontiguousarray(values[self.owned])
+        mask, missing, self.survey = classify(values, bounds)
+        self.missing = None if missing is None else missing[self.owned]
+        self.mask = None if mask is None else Mask(mask.labels[self.owned], mask.palette)
+        low, high = self.survey[:2] if self.survey.low <= self.survey.high else (0.0, 0.0)
+        logarithmic = bounds.relative is not None
+        self.render = Renderer(values.dtype, geometry.others, scheme.offset, low, high, logarithmic, bounds.knee)
+        # The target is what the transform carries: the values or their logarithms, with NaN where masked.
+        target = (
+            to_logarithm(values, bounds.knee) if logarithmic else values.astype(kernel_dtype(values.dtype), copy=False)
+        )
+        self.clamp = (-math.inf, math.inf) if logarithmic else (low, high)
+        if mask is not None:
+            target = np.where(mask.labels < FIRST_SPECIAL, target, np.nan)
+        if mask is not None or logarithmic:
+            low, high = (float(each.reduce(target, axis=None)) for each in (np.fmin, np.fmax))
+        self.is_trivial = math.isnan(low) or self.render.low == self.render.high
+        self.magnitude = 0.0 if self.is_trivial else max(-low, high)
+        self.amplitude = 0.0 if self.is_trivial else max(high - scheme.offset, scheme.offset - low)
+        self._with_halo = target
+        self.target = np.ascontiguousarray(target[self.owned])
+
+    def limit(self, tier: int) -> float:
+        """The pointwise bound on the target, less what the cast to the output type can add."""
+        bounds, info = self.bounds, np.finfo(self.source.dtype)
+        if bounds.relative is not None:
+            bound = math.log1p(bounds.relative) / math.log(2)
+            rounding = 1.5 * float(info.eps) + 4e-16 * self.magnitude
+        elif bounds.absolute:
+            bound = bounds.absolute[tier]
+            rounding = math.ldexp(float(info.eps), math.frexp(self.magnitude)[1] - 2)
+        else:
+            return math.inf
+        # The source lies on the grid that is rounded to, so the cast at most doubles an error.
+        return max(bound - rounding, bound / 2)
+
+    def norm_step(self) -> float:
+        """A first guess at the step that meets the bounds on norms."""
+        bounds = self.bounds
+        guesses = [math.inf] if self.rms is None else [self.rms]
+        if bounds.sobolev is not None:
+            guesses.append(bounds.sobolev[1] * 2.0 ** (-bounds.sobolev[0] * max(self.geometry.levels - 1, 0)))
+        return 3.5 * min(guesses) / (max(-self.render.low, self.render.high) if self.render.logarithmic else 1)
+
+    @property
+    def rms(self) -> float | None:
+        """A bound on means alone would allow any field at all, so it then bounds the RMS error too."""
+        bounds = self.bounds
+        alone = not bounds.absolute and (bounds.relative, bounds.rms, bounds.sobolev) == (None, None, None)
+        return bounds.mean if alone else bounds.rms
+
+    def prepare(self) -> int:
+        """Lay out the work array. Returns how many tiers are loose enough for the transform's arithmetic."""
+        scales = [min(limit, self.norm_step() / 8) for limit in map(self.limit, range(self.bounds.tiers))]
+        scales = [each for each in scales if each > 1e-280 and self.amplitude < min(1e280, each * _MOST_STEPS)]
+        if not scales:
+            return 0
+        finest = scales[-1]
+        single = self.amplitude < finest * _MOST_SINGLE_STEPS and finest > 1e-25 and self.amplitude < 1e25
+        self.pyramid = Pyramid(self.geometry, self.scheme, np.dtype(np.float32 if single else np.float64))
+        work = np.empty(self._with_halo.shape, self.pyramid.dtype)
+        wide = np.promote_types(work.dtype, self._with_halo.dtype)
+        np.subtract(self._with_halo, wide.type(self.scheme.offset), out=work, casting="same_kind")
+        self.work = work if self.mask is None else fill_masked(work, self.pyramid)
+        del self._with_halo
+        return len(scales)
+
+    def attempt(self, tier: int, step: float, share: float, earlier: Quantisation | None) -> _Attempt:
+        bounds, limit = self.bounds, self.limit(tier)
+        smoothness = bounds.sobolev[0] if bounds.sobolev else 0.0
+        quantisation = Quantisation(self.pyramid, self.work, step, smoothness, earlier, tier + 1 < bounds.tiers)
+        values = np.ascontiguousarray(quantisation.values[self.owned])
+        del quantisation.values
+        corrections = None
+        if limit < math.inf:
+            code, steps = step_code(2 * limit * share), np.empty(values.shape, np.int32)
+            flat = [each.reshape(-1) for each in (self.target, values, steps)]
+            if _correct(*flat[:2], self.scheme.offset, *self.clamp, limit * share, step_size(code), flat[2]):
+                corrections = Band(steps, code)
+        shifts = self._shifts(values, corrections)
+        decoded = self.render(values, self.mask, corrections, shifts)
+        errors = self._measure(decoded)
+        places = self._misses(decoded, errors, tier)
+        exact = Exact(places, self.source.flat[places])
+        if places.size:
+            decoded.flat[places] = exact.values
+            errors = self._measure(decoded)
+        return _Attempt(quantisation, corrections, shifts, exact, errors)
+
+    def _measure(self, decoded: NDArray) -> Errors:
+        return measure(self.source, decoded, self.missing, self.bounds, self.geometry, self.weights)
+
+    def _misses(self, decoded: NDArray, errors: Errors, tier: int) -> NDArray:
+        """Where rounding leaves a value outside a pointwise bound, or a masked value differs in any bit."""
+        bounds, wrong = self.bounds, []
+        if bounds.absolute and not errors.largest <= bounds.absolute[tier]:
+            wrong.append(np.abs(difference(self.source, decoded)) > bounds.absolute[tier])
+        if bounds.relative is not None and not errors.relative < bounds.relative * RELATIVE_MARGIN:
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                wrong.append(
+                    np.abs(difference(self.source, decoded) / self.source) >= bounds.relative * RELATIVE_MARGIN
+                )
+        if self.missing is not None:
+            bits = f"u{decoded.itemsize}"
+            wrong.append(self.missing & (self.source.view(bits) != decoded.view(bits)))
+        return np.flatnonzero(np.logical_or.reduce(wrong)) if wrong else np.zeros(0, np.int64)
+
+    def _shifts(self, values: NDArray, corrections: Band | None) -> Band | None:
+        """What to add to each slice so that its mean holds. Clamping and rounding make this a search."""
+        if self.weights is None or not self.bounds.mean:
+            return None
+        tolerance, render = self.bounds.mean * _NORM_MARGIN, self.render
+        slope = max(-render.low, render.high) if render.logarithmic else 1.0
+        code = step_code(tolerance / slope / 2)
+        shifts = Band(np.zeros(values.shape[: self.geometry.others], np.int64), code)
+        slopes = np.full(shifts.integers.shape, slope * step_size(code))
+        moves = before = np.zeros_like(slopes)
+        for _ in range(12):
+            error = difference(self.source, render(values, self.mask, corrections, shifts))
+            means = slice_means(error, self.weights, self.missing, self.geometry.others)
+            if (np.abs(means) <= tolerance).all():
+                break
+            with np.errstate(divide="ignore", invalid="ignore"):
+                seen = (means - before) / moves
+            slopes = np.where(np.isfinite(seen) & (seen > 0), seen, slopes)
+            moves, before = (
+                np.where(np.abs(means) > tolerance, np.rint(np.clip(-means / slopes, -1e15, 1e15)), 0),
+                means,
+            )
+            shifts.integers[...] += moves.astype(np.int64)
+        return shifts if shifts.integers.any() else None
+
+    def _load(self, errors: Errors) -> float:
+        """The largest share of a bound on a norm that the errors take up."""
+        pairs = [(errors.rms, self.rms), (errors.sobolev, self.bounds.sobolev and self.bounds.sobolev[1])]
+        return max((error / (bound * _NORM_MARGIN) for error, bound in pairs if bound), default=0.0)
+
+    def _search_step(self, tier: int, share: float, earlier: Quantisation | None) -> _Attempt | None:
+        """The attempt with about the largest step whose norms hold."""
+        limit, most = self.limit(tier), 64 * self.amplitude * share
+        if limit < math.inf and self.scheme.closed_loop:
+            most = 2 * max(limit * share - 4 * float(np.finfo(self.work.dtype).eps) * self.amplitude, limit * share / 2)
+        elif limit < math.inf:
+            most = self.scheme.step * limit * share
+        most = min(most, 1e6 * self.amplitude)
+        step, best, passed, failed = min(self.norm_step() * share, most), None, 0.0, math.inf
+        for _ in range(16):
+            attempt = self.attempt(tier, step, share, earlier)
+            load = self._load(attempt.errors)
+            if load <= 1:
+                best, passed = attempt, step
+                if load >= _CLOSE_ENOUGH or step >= most or share < 1:
+                    break
+            else:
+                failed = step
+            del attempt
+            if failed < 1.004 * passed:
+                break
+            # Errors grow a little more slowly than the step does.
+            step = min(step * min(max((1 + _CLOSE_ENOUGH) / 2 / max(load, 1e-3), 1 / 16), 8) ** 1.2, most)
+            if not passed < step < failed:
+                step = math.sqrt(passed * failed)
+        return best
+
+    def search(self, tier: int, earlier: Quantisation | None) -> _Attempt | None:
+        if self.bounds.mean is None:
+            return self._search_step(tier, 1.0, earlier)
+        for share in _SHARES:
+            attempt = self._search_step(tier, share, earlier)
+            if attempt is None:
+                break
+            assert attempt.exact.places is not None
+            few_misses = attempt.exact.places.size <= self.source.size // 1000 or share == _SHARES[-1]
+            if attempt.errors.mean <= self.bounds.mean * _NORM_MARGIN and few_misses:
+                return attempt
+        return None
+
+
+def _streams(attempt: _Attempt) -> dict[str, bytes]:
+    streams = {level_name(level): encode_bands(bands) for level, bands in enumerate(attempt.quantisation.bands)}
+    attempt.quantisation.bands.clear()
+    for name, band in ((CORRECTIONS, attempt.corrections), (SHIFTS, attempt.shifts)):
+        streams[name] = encode_bands([band] if band else [])
+    return streams | {EXACT: encode_exact(attempt.exact)}
+
+
+def encode_tile(
+    values: NDArray, geometry: Geometry, scheme: Scheme, bounds: Bounds, weights: NDArray | None = None
+) -> tuple[list[Layer], tuple[float, ...]]:
+    """One layer for each tier, and the undeclared fill values met. `values` have their halo."""
+    tile = _Tile(np.require(values, values.dtype.newbyteorder("="), ["C", "W"]), geometry, scheme, bounds, weights)
+    count = tile.source.size - (0 if tile.missing is None else int(np.count_nonzero(tile.missing)))
+    blank = Summary(False, False, tile.render.low, tile.render.high, Errors(count))
+    mask = {MASK: encode_mask(tile.mask)} if tile.mask else {}
+    layers: list[Layer] = []
+    if tile.is_trivial:  # The clamp and the mask say it all, but for odd NaN and the sign of a zero.
+        decoded = tile.render(np.zeros(geometry.owned), tile.mask)
+        bits = f"u{decoded.itemsize}"
+        places = np.flatnonzero(decoded.view(bits) != tile.source.view(bits))
+        exact = {EXACT: encode_exact(Exact(places, tile.source.flat[places]))}
+        layers = [Layer(blank, exact | (mask if tier == 0 else {})) for tier in range(bounds.tiers)]
+    else:
+        earlier, spent = None, 0
+        for tier in range(tile.prepare()):
+            attempt = tile.search(tier, earlier)
+            if attempt is None:
+                break
+            summary = dataclasses.replace(blank, single=tile.work.dtype == np.float32, errors=attempt.errors)
+            streams, earlier = _streams(attempt) | (mask if tier == 0 else {}), attempt.quantisation
+            del attempt
+            spent += sum(map(len, streams.values()))
+            if spent > tile.source.nbytes // 2 and spent >= len(encode_exact(Exact(None, tile.source))):
+                break
+            layers.append(Layer(summary, streams))
+    whole = dataclasses.replace(blank, lossless=True)
+    if len(layers) < bounds.tiers:
+        layers.append(Layer(whole, {EXACT: encode_exact(Exact(None, tile.source))}))
+    return layers + [Layer(whole, {})] * (bounds.tiers - len(layers)), tile.survey.fills

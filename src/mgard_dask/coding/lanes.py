@@ -1,0 +1,181 @@
+"""Sixteen int32 lanes as a Numba value, for loops that the compiler would not vectorise by itself.
+
+LLVM lowers them to whatever the CPU has. Integer results are the same on every machine.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+LANES = 16
+intrinsic: Callable[..., Any] = extending.intrinsic  # Callers do not pass the typing context.
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(_INT32, LANES)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="mgard_dask.lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+    """A pointer to the `vector` at index args[1] of the 1-D array args[0]."""
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    index = context.cast(builder, args[1], signature.args[1], types.int64)
+    if context.enable_boundscheck:
+        for end in (index, builder.add(index, _INT64(vector.count - 1))):
+            cgutils.do_boundscheck(context, builder, end, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
+
+
+def _broadcast(builder: Any, value: Any, vector: Any) -> Any:
+    first = builder.insert_element(vector(ir.Undefined), value, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, vector.count)(None))
+
+
+@intrinsic
+def load(typing_context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, _VECTOR), align=4)
+
+    return _lanes(array, index), generate
+
+
+@intrinsic
+def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args, _VECTOR), align=4)
+
+    return types.void(array, index, value), generate
+
+
+@intrinsic
+def splat(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _broadcast(builder, context.cast(builder, args[0], value, types.int32), _VECTOR)
+
+    return _lanes(value), generate
+
+
+@intrinsic
+def any_nonzero(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        flags = builder.bitcast(builder.icmp_signed("!=", args[0], _VECTOR(None)), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", flags, flags.type(0))
+
+    return types.boolean(value), generate
+
+
+@intrinsic
+def count_up_to(typing_context: Any, array: Any, index: Any, limit: Any) -> Any:
+    """How many of the 32 uint16 values from `index` on are at most `limit`."""
+    vector = ir.VectorType(ir.IntType(16), 32)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = builder.load(_address(context, builder, signature, args, vector), align=2)
+        bound = _broadcast(builder, context.cast(builder, args[2], limit, types.uint16), vector)
+        flags = builder.bitcast(builder.icmp_unsigned("<=", values, bound), _INT32)
+        return builder.zext(builder.ctpop(flags), _INT64)
+
+    return types.int64(array, index, limit), generate
+
+
+@intrinsic
+def load_word(typing_context: Any, array: Any, index: Any) -> Any:
+    """The eight bytes from element `index` on, as one integer. Numba runs on little-endian machines only."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        width = array.dtype.bitwidth
+        address = _address(context, builder, signature, args, ir.VectorType(ir.IntType(width), 64 // width))
+        return builder.bitcast(builder.load(address, align=1), _INT64)
+
+    return types.int64(array, index), generate
+
+
+@intrinsic
+def store_word(typing_context: Any, array: Any, index: Any, word: Any) -> Any:
+    vector = ir.VectorType(ir.IntType(8), 8)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(builder.bitcast(args[2], vector), _address(context, builder, signature, args, vector), align=1)
+
+    return types.void(array, index, types.int64), generate
+
+
+@intrinsic
+def bit_length(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sub(_INT64(64), builder.ctlz(args[0], ir.IntType(1)(0)))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def float_bits(typing_context: Any, value: Any) -> Any:
+    """The bit patterns of the nearest float32 values: a logarithm for the price of one instruction."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(builder.sitofp(args[0], ir.VectorType(ir.FloatType(), LANES)), _VECTOR)
+
+    return _lanes(value), generate
+
+
+@intrinsic
+def lane_numbers(typing_context: Any) -> Any:
+    return _lanes(), lambda *_: _VECTOR(list(range(LANES)))
+
+
+def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
+    """An operation between lanes and lanes, or lanes and one integer."""
+
+    @intrinsic
+    def apply(typing_context: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            if right == _lanes:
+                return build(builder, *args)
+            scalar = context.cast(builder, args[1], right, types.int32)
+            return build(builder, args[0], _broadcast(builder, scalar, _VECTOR))
+
+        return _lanes(left, right), generate
+
+    return apply
+
+
+def _define(python_operator: Callable[[Any, Any], Any], instruction: str) -> None:
+    @lower_builtin(python_operator, _lanes, _lanes)
+    @lower_builtin(python_operator, _lanes, types.Integer)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = args
+        if signature.args[1] != _lanes:
+            right = _broadcast(builder, context.cast(builder, right, signature.args[1], types.int32), _VECTOR)
+        return getattr(builder, instruction)(left, right)
+
+    @type_callable(python_operator)
+    def result_type(context: Any) -> Any:
+        return lambda left, right: _lanes if left == _lanes else None
+
+
+smaller = _binary(lambda builder, a, b: builder.select(builder.icmp_signed("<", a, b), a, b))
+larger = _binary(lambda builder, a, b: builder.select(builder.icmp_signed(">", a, b), a, b))
+_define(operator.add, "add")
+_define(operator.sub, "sub")
+_define(operator.mul, "mul")
+_define(operator.and_, "and_")
+_define(operator.or_, "or_")
+_define(operator.xor, "xor")
+_define(operator.lshift, "shl")
+_define(operator.rshift, "ashr")

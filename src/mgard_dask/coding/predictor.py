@@ -1,0 +1,115 @@
+"""Fits the weights with which the entropy coder predicts an integer from the ones coded before it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mgard_dask.lifting.jit import kernel
+
+TAP_COUNTS = (0, 2, 4, 8, 11, 16)  # A band sends the first so many weights.
+# Slices back (2 stands for the band's lag), rows and columns, in the order of rans.code_band.
+_TAPS = np.array(
+    [
+        *[(0, 0, -1), (0, -1, 0), (0, -1, -1), (0, -1, 1), (0, 0, -2), (0, -2, 0), (0, -1, -2), (0, -2, -1)],
+        *[(1, 0, 0), (1, 0, -1), (1, -1, 0), (1, 0, 1), (1, 1, 0), (2, 0, 0), (2, 0, -1), (2, -1, 0)],
+        (0, 0, 0),
+    ]
+)
+_SAMPLES = 4096
+# Weights of neighbouring magnitudes, from all within the slice to mostly from earlier slices.
+BLENDS = np.array([(13, 6, 7, 4, 0, 0), (11, 5, 5, 3, 3, 2), (8, 3, 4, 2, 7, 3), (5, 2, 2, 1, 13, 4)], np.int32)
+_SHARES_ACROSS = np.array([[0], [0.22], [0.4], [0.65]], np.float32)
+_RUN = 4  # Neighbouring samples share their cache lines.
+
+
+class Predictor(NamedTuple):
+    taps: NDArray  # int8, in 64ths
+    blend: int
+
+
+@kernel
+def _gather(band: NDArray, lag: int, taps: NDArray, samples: NDArray) -> tuple[int, int]:
+    """Fill `samples` with neighbourhoods from all over the band; return how many were looked at and kept."""
+    _, height, width = band.shape
+    runs = (band.size + _RUN - 1) // _RUN
+    looked_at, kept = 0, 0
+    for i in range(min(runs, 4 * len(samples) // _RUN + 1)):
+        # A large prime stride visits each run once, in no relation to rows or slices.
+        first = i * 2654435761 % runs * _RUN
+        for place in range(first, min(first + _RUN, band.size)):
+            s, y, x = place // (height * width), place // width % height, place % width
+            content = 0
+            for k in range(len(taps)):
+                slice_at = s - (lag if taps[k, 0] == 2 else taps[k, 0])
+                row, column = y + taps[k, 1], x + taps[k, 2]
+                inside = slice_at >= 0 and 0 <= row < height and 0 <= column < width
+                value = band[slice_at, row, column] if inside else 0
+                samples[kept, k] = value
+                content |= value
+            looked_at += 1
+            kept += content != 0
+            if kept == len(samples):
+                return looked_at, kept
+    return looked_at, kept
+
+
+@kernel
+def _add_moments(samples: NDArray, weights: NDArray, moments: NDArray) -> None:
+    """BLAS would start threads for this, and fight with Dask's."""
+    for i in range(len(samples)):
+        sample = samples[i]
+        for j in range(17):
+            factor, row = weights[i] * sample[j], moments[j]
+            for k in range(16):
+                row[k] += factor * sample[k]
+
+
+@kernel
+def _solve(moments: NDArray, counts: NDArray, options: NDArray) -> None:
+    """Least squares over the first counts[i] taps. Each weight is rounded so that later ones make up for it."""
+    for k in range(16):
+        moments[k, k] = moments[k, k] * (1 + 1e-9) + 1e-3
+    for k in range(16):
+        for i in range(k + 1, 17):
+            factor = moments[i, k] / moments[k, k]
+            for j in range(k + 1, 16):
+                moments[i, j] -= factor * moments[k, j]
+    for i in range(len(counts)):
+        for k in range(counts[i] - 1, -1, -1):
+            exact = moments[16, k]
+            for j in range(k + 1, counts[i]):
+                exact -= moments[k, j] * options[i, j]
+            options[i, k] = min(max(np.rint(64 * exact / moments[k, k]), -127.0), 127.0) / 64
+
+
+def fit(band: NDArray, lag: int) -> Predictor:
+    samples = np.empty((min(max(band.size // 16, 512), _SAMPLES, band.size), len(_TAPS)))
+    looked_at, kept = _gather(band, lag, _TAPS, samples)
+    if kept < 8:
+        return Predictor(np.zeros(0, np.int8), 0)
+    samples = samples[:kept]
+    if not lag:
+        samples[:, 8:16] = 0
+    columns = samples.T.astype(np.float32, order="C")
+    near, target, sizes = columns[:-1], columns[-1], np.abs(columns)
+    blend, scale = 0, sizes[:6].sum(axis=0) / 6 + 0.2
+    if lag:
+        across = (sizes[8:14].sum(axis=0) + 2 * (sizes[8] + sizes[13])) / 10 + 0.2
+        scales = scale + _SHARES_ACROSS * (across - scale)
+        blend = int(np.argmin((np.log(scales) + sizes[-1] / scales).sum(axis=1)))
+        scale = scales[blend]
+    counts = np.array(TAP_COUNTS if lag else TAP_COUNTS[:4])
+    # Reweighting makes least squares follow the code length, which grows slowly with a residual.
+    residual, typical = target, scale
+    for _ in range(3):
+        moments, options = np.zeros((17, 16)), np.zeros((len(counts), 16))
+        _add_moments(samples, 1 / (typical * (1.5 * typical + np.abs(residual))), moments)
+        _solve(moments, counts, options)
+        residuals = target - np.einsum("ik,kn->in", options.astype(np.float32), near)
+        residual = residuals[-1]
+        typical = 0.2 + (scale - 0.2) * min(np.mean(np.abs(residual) / scale), 1)
+    bits = 2.5 * np.log2(1 + np.square(residuals / (2 * typical))).sum(axis=1)
+    # A weight costs a byte, and seems to save about a bit of the sample by chance alone.
+    best = int(np.argmin((bits + counts) * (band.size / looked_at) + 8 * counts))
+    return Predictor((64 * options[best, : counts[best]]).astype(np.int8), blend)

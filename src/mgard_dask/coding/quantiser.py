@@ -1,0 +1,58 @@
+"""Between coefficients and integers."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mgard_dask.lifting.jit import kernel
+
+
+def step_code(step: float) -> int:
+    """The code of the largest step that the format can hold and that is no larger than `step`."""
+    fraction, exponent = math.frexp(min(max(step, 2.0**-990), 2.0**990))
+    return 256 * (exponent - 1) + int(512 * fraction) - 256
+
+
+def step_size(code: int) -> float:
+    return math.ldexp(1 + code % 256 / 256, code // 256)
+
+
+@kernel
+def _quantise(values: NDArray, steps: NDArray, constants: NDArray, integers: NDArray) -> None:
+    rounding, shrink, limit, one = constants[0], constants[1], constants[2], constants[3]
+    for s in range(len(values)):
+        line, out, step = values[s], integers[s], steps[s]
+        inverse = one / step
+        for i in range(len(line)):
+            size = np.floor(abs(line[i]) * inverse + rounding)
+            size = size if size < limit else limit
+            out[i] = math.copysign(size, line[i])
+            line[i] = math.copysign(size - shrink, line[i]) * step if size else size
+
+
+@kernel
+def _dequantise(integers: NDArray, steps: NDArray, constants: NDArray, values: NDArray) -> None:
+    shrink = constants[0]
+    for s in range(len(values)):
+        line, given, step = values[s], integers[s], steps[s]
+        for i in range(len(line)):
+            whole = values.dtype.type(given[i])
+            line[i] = (whole - math.copysign(shrink, whole)) * step if whole else whole
+
+
+def quantise(values: NDArray, steps: NDArray, rounding: float, shrink: float) -> NDArray:
+    """The integers, with one step for each slice. `values` become what `dequantise` will return."""
+    single = values.dtype == np.float32
+    integers = np.empty(values.shape, np.int32 if single else np.int64)
+    constants = np.array([rounding, shrink, 2.0**30 if single else 2.0**56, 1], values.dtype)
+    lines = (steps.size, values.size // steps.size)
+    _quantise(values.reshape(lines), steps.flatten(), constants, integers.reshape(lines))
+    return integers
+
+
+def dequantise(integers: NDArray, steps: NDArray, shrink: float) -> NDArray:
+    values = np.empty(integers.shape, steps.dtype)
+    lines = (steps.size, values.size // steps.size)
+    _dequantise(integers.reshape(lines), steps.flatten(), np.array([shrink], steps.dtype), values.reshape(lines))
+    return values

@@ -1,0 +1,111 @@
+"""Finds the values that are no ordinary data: NaN, infinities, fill values and those to be kept exact."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mgard_dask.coding.masks import FIRST_SPECIAL, NEGATIVE, Mask
+from mgard_dask.coding.settings import Bounds
+
+# Fill values that files often leave undeclared: netCDF's default, CMIP's, CESM's, GrADS's, and the largest floats.
+_USUAL_FILLS = (
+    9.969209968386869e36,
+    9.96921e36,
+    1e20,
+    1e30,
+    1e35,
+    1e36,
+    9.99e33,
+    9.999e20,
+    3.4028234663852886e38,
+)
+_SMALLEST_USUAL_FILL = 1e20 * (1 - 1e-6)
+
+
+class Survey(NamedTuple):
+    """The range of the data, which is inf to -inf where there is none, and the undeclared fill values met."""
+
+    low: float
+    high: float
+    fills: tuple[float, ...]
+
+
+def _as(dtype: np.dtype, numbers: Sequence[float]) -> list[float]:
+    """The finite numbers as `dtype` holds them, and as they would be had they passed through float32."""
+    with np.errstate(over="ignore"):
+        held = np.concatenate([np.array(numbers, each).astype(dtype) for each in (np.float64, np.float32)])
+    return sorted(set(held[np.isfinite(held)].tolist()))
+
+
+@functools.cache
+def _usual_fills(dtype: np.dtype) -> list[float]:
+    return _as(dtype, [sign * fill for fill in (*_USUAL_FILLS, float(np.finfo(np.float64).max)) for sign in (1, -1)])
+
+
+def _missing(values: NDArray, declared: Sequence[float]) -> tuple[NDArray | None, Survey]:
+    """Where there is no data (None for nowhere), and the survey of the rest."""
+    low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+    declared = _as(values.dtype, declared)
+    if max(-low, high) < _SMALLEST_USUAL_FILL and not any(low <= fill <= high for fill in declared):
+        return None, Survey(low, high, ())
+    missing = ~np.isfinite(values)
+    for fill in declared:
+        missing |= values == fill
+    data, fills = values[~missing], ()
+    if max(-float(data.min(initial=0)), float(data.max(initial=0))) >= _SMALLEST_USUAL_FILL:
+        fills = tuple(np.intersect1d(data[np.abs(data) >= _SMALLEST_USUAL_FILL], _usual_fills(values.dtype)).tolist())
+        for fill in fills:
+            missing |= values == fill
+        data = values[~missing]
+    return missing, Survey(float(data.min(initial=np.inf)), float(data.max(initial=-np.inf)), fills)
+
+
+def survey(values: NDArray, declared: Sequence[float]) -> Survey:
+    return _missing(values, declared)[1]
+
+
+def present(values: NDArray, declared: Sequence[float]) -> NDArray:
+    """Where there is data."""
+    missing = _missing(values, declared)[0]
+    return np.ones(values.shape, bool) if missing is None else ~missing
+
+
+def merge_surveys(surveys: Sequence[Survey]) -> Survey:
+    fills = sorted({fill for each in surveys for fill in each.fills})
+    low = min((each.low for each in surveys), default=math.inf)
+    return Survey(low, max((each.high for each in surveys), default=-math.inf), tuple(fills))
+
+
+class Classes(NamedTuple):
+    mask: Mask | None
+    missing: NDArray | None
+    survey: Survey
+
+
+def classify(values: NDArray, bounds: Bounds, with_palette: Sequence[float] = ()) -> Classes:
+    missing, found = _missing(values, bounds.fill)
+    wanted = [*_as(values.dtype, bounds.exact), *with_palette]
+    if missing is None and not wanted and bounds.relative is None:
+        return Classes(None, None, found)
+    if missing is not None:
+        wanted += [math.nan, math.inf, -math.inf, *_as(values.dtype, bounds.fill), *found.fills]
+    labels = np.zeros(values.shape, np.uint8)
+    if bounds.relative is not None:
+        labels[values < 0] = NEGATIVE
+        wanted.append(0.0)
+    palette: list[float] = []
+    for value in dict.fromkeys(wanted):
+        where = np.isnan(values) if math.isnan(value) else values == value
+        places = [(value, where)]
+        if value == 0:
+            places = [(0.0, where & ~np.signbit(values)), (-0.0, where & np.signbit(values))]
+        for entry, place in places:
+            if place.any():
+                labels[place] = FIRST_SPECIAL + len(palette)
+                # NaN keeps the bits that it has, which for all but odd data are the same everywhere.
+                palette.append(values.flat[place.argmax()] if math.isnan(entry) else entry)
+    return Classes(Mask(labels, np.array(palette, values.dtype)) if labels.any() else None, missing, found)

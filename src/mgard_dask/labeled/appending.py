@@ -1,0 +1,148 @@
+"""Turns more data for a store into a job, after checking that it fits what is there."""
+
+import dataclasses
+
+import numpy as np
+import xarray as xr
+
+from mgard_dask.coding.tuning import Choices
+from mgard_dask.errors import suggest
+from mgard_dask.labeled.attributes import decode_attributes, encode_attributes
+from mgard_dask.labeled.drafting import choose_bounds, describe_request, find_weights
+from mgard_dask.labeled.encoding import kept_encoding
+from mgard_dask.labeled.inputs import Inputs, source_of
+from mgard_dask.labeled.options import Options
+from mgard_dask.labeled.values import Storage, describe
+from mgard_dask.parallel.inspecting import check_chunks, compare_tiles, merge_findings, run
+from mgard_dask.parallel.progress import Stage
+from mgard_dask.parallel.settling import Job
+from mgard_dask.parallel.source import Source
+from mgard_dask.store import plain
+from mgard_dask.store.manifest import Compressed, Manifest, Plain, Variable, check
+from mgard_dask.store.objects import Objects
+
+_MEANING = ("units", "calendar", "scale_factor", "add_offset")
+
+
+def _refuse(objects: Objects, reason: str) -> ValueError:
+    return ValueError(f"Cannot append to {objects.name}: {reason}.")
+
+
+def _check_options(objects: Objects, manifest: Manifest, inputs: Inputs, options: Options) -> None:
+    chosen = choose_bounds(inputs, options)
+    stored_bounds = {variable.label: list(array.bounds.absolute) for variable, array in manifest.compressed()}
+    for option, given in describe_request(options, chosen, find_weights(inputs, chosen, manifest.dims)).items():
+        stored = manifest.request.get(option)
+        if option in options.bounds:
+            known = [
+                stored if isinstance(stored, dict) else {},
+                stored_bounds if option == "abs_error" else {},
+            ]
+            same = all(any(each.get(label) == value for each in known) for label, value in given.items())
+        else:
+            same = given == stored or given == {"levels": manifest.levels, "dims": list(manifest.dims)}.get(option)
+        if not same:
+            raise _refuse(
+                objects, f"{option} is {given!r} and was {stored!r}. A store keeps its settings: leave it out"
+            )
+
+
+def _fitted(objects: Objects, entry: Variable, variable: xr.Variable, dim: str) -> xr.Variable:
+    """The variable with the stored order of dims."""
+    if dim in entry.dims and dim not in variable.dims and len(variable.dims) + 1 == len(entry.dims):
+        raise _refuse(objects, f"{entry.label!r} lacks the dimension {dim!r}. Add it with expand_dims")
+    sizes = {name: n for name, n in zip(entry.dims, entry.array.shape, strict=True) if name != dim}
+    if set(variable.dims) != set(entry.dims) or any(variable.sizes[name] != n for name, n in sizes.items()):
+        stored = dict(zip(entry.dims, entry.array.shape, strict=True))
+        raise _refuse(objects, f"the grids differ: {entry.label!r} has shape {dict(variable.sizes)}, not {stored}")
+    if isinstance(entry.array, Compressed) and variable.dtype.name != entry.array.data_type:
+        raise _refuse(
+            objects,
+            f"{entry.label!r} holds {variable.dtype}, not {entry.array.data_type}. Convert it with astype",
+        )
+    attributes = decode_attributes(entry.attributes)
+    for key in _MEANING:
+        if key in variable.attrs and key in attributes and str(variable.attrs[key]) != str(attributes[key]):
+            raise _refuse(objects, f"{entry.label!r} has {key} {variable.attrs[key]!r}, not {attributes[key]!r}")
+    return variable if variable.dims == entry.dims else variable.transpose(*entry.dims)
+
+
+def _extended(entry: Variable, variable: xr.Variable, storage: Storage, dim: str) -> Variable:
+    array, axis, added = entry.array, entry.dims.index(dim), variable.sizes[dim]
+    if isinstance(array, Plain):
+        array = dataclasses.replace(array, shape=tuple(n + added * (i == axis) for i, n in enumerate(array.shape)))
+    else:
+        pairs = zip(array.tiling.axes, array.tiling.segments, strict=True)
+        segments = tuple((*lengths, added) if each == axis else lengths for each, lengths in pairs)
+        array = dataclasses.replace(array, tiling=dataclasses.replace(array.tiling, segments=segments))
+    # Units or a type that suited the old values may be too coarse for the new ones.
+    fresh = encode_attributes(kept_encoding(variable, isinstance(array, Compressed)), entry.label)
+    encoding = {key: value for key, value in entry.encoding.items() if fresh.get(key) == value or key == "calendar"}
+    if "units" in entry.encoding and "units" not in encoding:
+        encoding.pop("dtype", None)
+    return dataclasses.replace(entry, array=array, storage=storage.to_json(), encoding=encoding)
+
+
+def _check_unchanged(objects: Objects, static: list[tuple[Variable, Source]]) -> None:
+    stage = Stage("Checking the grid")
+    tasks = {
+        entry.label: check_chunks(objects, entry.array, source)
+        if isinstance(entry.array, Plain)
+        else compare_tiles(objects, entry.array, source, stage, decode=False)
+        for entry, source in static
+    }
+    for label, results in run(tasks, stage).items():
+        if merge_findings(results).differs:
+            raise _refuse(
+                objects, f"the grids differ: {label!r} has other values than in the store. Drop it, or regrid"
+            )
+
+
+def draft_append(objects: Objects, manifest: Manifest, inputs: Inputs, options: Options, dim: str, resume: bool) -> Job:
+    """With `resume`, data that the store already ends with makes a job that has nothing to write."""
+    stored_dims = dict.fromkeys(each for entry in manifest.variables for each in entry.dims)
+    if not isinstance(dim, str) or dim not in stored_dims:
+        raise _refuse(
+            objects,
+            f"append_dim={dim!r} is not one of its dimensions. {suggest(dim, stored_dims).rstrip('.')}",
+        )
+    if dim in manifest.dims:
+        raise _refuse(objects, f"its levels coarsen {dim!r}. Write it anew with dims that leave {dim!r} out")
+    stored = {entry.label: entry for entry in manifest.variables}
+    for label in inputs.variables.keys() - stored.keys():
+        raise _refuse(objects, f"it has no variable {label!r}. Drop that from the new data")
+    _check_options(objects, manifest, inputs, options)
+    entries, sources, static, repeated = [], {}, [], False
+    for entry in manifest.variables:
+        if entry.label not in inputs.variables:
+            if dim in entry.dims:
+                raise _refuse(objects, f"the new data lacks {entry.label!r}, which runs along {dim!r} too")
+            entries.append(entry)
+            continue
+        variable = _fitted(objects, entry, inputs.variables[entry.label], dim)
+        storage = Storage.from_json(entry.storage).widened(describe(entry.label, variable))
+        if dim not in entry.dims:
+            static.append((entry, source_of(variable, to_stored=storage.to_stored)))
+        if not variable.sizes.get(dim):
+            entries.append(entry)
+            continue
+        if isinstance(entry.array, Plain) and (variable._in_memory or entry.name == dim):
+            new = storage.to_stored(variable.values)  # Values that do not fit are refused here, before any write.
+            if entry.name == dim and entry.dims == (dim,):
+                old = plain.read(objects, entry.array, [slice(None)])
+                repeated = resume and np.array_equal(old[-len(new) :], new)
+                if not repeated and (seen := np.isin(new, old)).any():
+                    raise _refuse(
+                        objects,
+                        f"it already has {dim}={variable.values[seen.argmax()]}. Select only what is new",
+                    )
+        start = tuple(n * (each == dim) for each, n in zip(entry.dims, entry.array.shape, strict=True))
+        entries.append(_extended(entry, variable, storage, dim))
+        sources[entry.array.node] = source_of(variable, start=start, to_stored=storage.to_stored)
+    _check_unchanged(objects, static)
+    draft = manifest if repeated else dataclasses.replace(manifest, variables=tuple(entries))
+    try:
+        check(draft)
+    except ValueError as error:
+        raise _refuse(objects, str(error)) from None
+    return Job(draft, {} if repeated else sources, {}, Choices(), inputs.coordinates_digest())

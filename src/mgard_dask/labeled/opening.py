@@ -1,0 +1,142 @@
+"""Reading: one level at a time, or all of them from coarse to fine."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mgard_dask.errors import suggest
+from mgard_dask.labeled.backend import MgardBackend
+from mgard_dask.labeled.cf import bounds_parents
+from mgard_dask.labeled.views import OpenStore
+from mgard_dask.store.reading import Memo
+
+
+def open_dataset(
+    store: Any,
+    *,
+    level: int = -1,
+    abs_error: float | Mapping[str, float] | None = None,
+    upsample: bool = False,
+    group: str | None = None,
+    chunks: Any = None,
+    drop_variables: str | Sequence[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Open a store lazily. Only the tiles, levels and tiers that are looked at get fetched.
+
+    Parameters
+    ----------
+    level : 0 is the coarsest, -1 full resolution, -2 half of it. Bounds hold at full resolution.
+    abs_error : read the fewest tiers that guarantee this bound. By default all are read.
+    upsample : give the approximation of `level` on the full grid.
+    chunks : as in xarray; {} gives Dask arrays whose chunks follow the tiles.
+    """
+    return xr.open_dataset(
+        OpenStore(store, storage_options),  # type: ignore[arg-type]
+        engine=MgardBackend,
+        chunks=chunks,
+        drop_variables=drop_variables,
+        level=level,
+        abs_error=abs_error,
+        upsample=upsample,
+        group=group,
+    )
+
+
+def _in_index_order(index: pd.Index, wanted: slice) -> slice:
+    """Latitudes run either way, and a user should not have to know which."""
+    ends = (wanted.start, wanted.stop)
+    if len(index) < 2 or index.dtype.kind not in "fiu" or None in ends:
+        return wanted
+    first, last = sorted(ends, reverse=bool(index.is_monotonic_decreasing))
+    return slice(first, last, wanted.step)
+
+
+def _coarse_positions(wanted: Any, fine: int, coarse: int) -> Any:
+    stride = next(1 << k for k in itertools.count() if -(-fine // (1 << k)) <= coarse)
+    if not isinstance(wanted, slice):
+        return np.arange(fine)[wanted] // stride
+    start, stop, step = wanted.indices(fine)
+    return wanted if stride == 1 else slice(-(-start // stride), -(-stop // stride), max(step // stride, 1))
+
+
+def select(
+    dataset: xr.Dataset,
+    full: xr.Dataset,
+    variables: str | Sequence[str] | None,
+    region: Mapping[str, Any] | None,
+) -> xr.Dataset:
+    """Some variables and a region of a dataset at any level. `full` is the same at full resolution.
+
+    A region is in coordinate values, as for `sel`, or in full-resolution positions along a dim without any.
+    """
+    for dim, wanted in (region or {}).items():
+        if dim not in dataset.dims:
+            raise ValueError(f"region names {dim!r}, which is not a dimension. {suggest(dim, dataset.dims)}")
+        is_coarse = dataset.sizes[dim] < full.sizes[dim]
+        try:
+            if dim not in dataset.indexes:
+                dataset = dataset.isel({dim: _coarse_positions(wanted, full.sizes[dim], dataset.sizes[dim])})
+            elif isinstance(wanted, slice):
+                dataset = dataset.sel({dim: _in_index_order(dataset.indexes[dim], wanted)})
+            else:
+                is_number = dataset.indexes[dim].dtype.kind == "f"
+                dataset = dataset.sel({dim: wanted}, method="nearest" if is_coarse or is_number else None)
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise ValueError(f"region has {dim}={wanted!r}, which that dimension does not hold ({error}).") from None
+    if variables is not None:
+        names = [variables] if isinstance(variables, str) else list(variables)
+        for name in names:
+            if name not in dataset.variables:
+                raise ValueError(
+                    f"variables names {name!r}, which is not a variable. {suggest(name, dataset.data_vars)}"
+                )
+        chosen = dataset[names]
+        mappings = {str(dataset[name].attrs.get("grid_mapping")) for name in names} & set(dataset.variables)
+        cells = [
+            name
+            for name, parent in bounds_parents(dataset).items()
+            if parent in chosen.coords and name in dataset.variables
+        ]
+        dataset = dataset[list(dict.fromkeys([*names, *cells, *mappings]))]
+    return dataset
+
+
+def progressive(
+    store: Any,
+    variables: str | Sequence[str] | None = None,
+    region: Mapping[str, Any] | None = None,
+    *,
+    abs_error: float | Mapping[str, float] | None = None,
+    upsample: bool = False,
+    group: str | None = None,
+    memory_limit: int = 1 << 30,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Iterator[xr.Dataset]:
+    """Yield a Dataset for each level, from the coarsest to full resolution.
+
+    Parameters
+    ----------
+    variables : names; by default all.
+    region : by dimension, coordinate values or slices of them as for `sel`; either end may come first.
+    memory_limit : the bytes of partly decoded tiles to keep between steps. Within it no level is fetched or
+        decoded twice. A step of up to this size comes loaded, and a larger one lazy.
+    """
+    if isinstance(memory_limit, bool) or not isinstance(memory_limit, int | float) or not memory_limit >= 0:
+        raise ValueError(f"memory_limit={memory_limit!r} is not a number of bytes. Try 2**30.")
+    opened, memo = OpenStore(store, storage_options), Memo(memory_limit)
+    full = opened.dataset(group, memo=memo)
+    chosen = select(full, full, variables, region)  # Bad arguments are refused at the call, not at the first step.
+    left_out = set(map(str, full.data_vars)) - set(chosen.variables)
+    opened.dataset(group, abs_error=abs_error, drop=left_out)
+
+    def steps() -> Iterator[xr.Dataset]:
+        for level in range(opened.manifest.levels + 1):
+            step = select(opened.dataset(group, level, abs_error, upsample, left_out, memo), full, variables, region)
+            yield step.load() if step.nbytes <= memory_limit else step
+
+    return steps()

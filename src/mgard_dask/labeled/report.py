@@ -1,0 +1,96 @@
+"""What `compress` and `verify` return."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mgard_dask.coding.measure import Errors
+from mgard_dask.coding.settings import Bounds
+from mgard_dask.labeled.tables import Tabular, format_bytes
+from mgard_dask.store.manifest import Compressed, Variable
+from mgard_dask.store.tally import Tally
+
+
+def named_bounds(bounds: Bounds, tier: int = -1) -> dict[str, float]:
+    """The tolerances, by the keyword that sets them."""
+    named = {
+        "abs_error": bounds.absolute[tier] if bounds.absolute else None,
+        "point_rel_error": bounds.relative,
+        "rms_error": bounds.rms,
+        "sobolev_error": bounds.sobolev[1] if bounds.sobolev else None,
+        "mean_error": bounds.mean,
+    }
+    return {name: bound for name, bound in named.items() if bound is not None}
+
+
+@dataclass(frozen=True)
+class VariableReport:
+    """`bounds` and `measured` are by keyword, such as "abs_error", and are those of the finest tier."""
+
+    raw_bytes: int
+    stored_bytes: int
+    bounds: dict[str, float]
+    measured: dict[str, float]
+    seconds: float  # Summed over its tasks.
+
+    @property
+    def ratio(self) -> float:
+        return self.raw_bytes / self.stored_bytes if self.stored_bytes else math.nan
+
+    @property
+    def max_error(self) -> float:
+        return self.measured["abs_error"]
+
+
+def variable_report(entry: Variable, tally: Tally, raw_bytes: int) -> VariableReport:
+    bounds = named_bounds(entry.array.bounds) if isinstance(entry.array, Compressed) else {"abs_error": 0.0}
+    errors = tally.errors[-1] if tally.errors else Errors()
+    measured = {"abs_error": errors.largest, "rms_error": errors.rms}
+    asked = {"point_rel_error": errors.relative, "sobolev_error": errors.sobolev, "mean_error": errors.mean}
+    measured |= {name: error for name, error in asked.items() if name in bounds}
+    return VariableReport(raw_bytes, tally.stored.total(), bounds, measured, tally.seconds)
+
+
+@dataclass(frozen=True, repr=False)
+class Report(Tabular):
+    """Sizes and measured errors by variable name. The totals count coordinates too."""
+
+    store: str
+    variables: dict[str, VariableReport]
+    raw_bytes: int
+    stored_bytes: int
+    seconds: float
+
+    @property
+    def ratio(self) -> float:
+        return self.raw_bytes / self.stored_bytes if self.stored_bytes else math.nan
+
+    def __getitem__(self, name: str) -> VariableReport:
+        return self.variables[name]
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]]]:
+        rows = [["variable", "raw", "stored", "ratio", "largest error", "bound", "time", "other bounds"]]
+        for name, each in self.variables.items():
+            bound = each.bounds.get("abs_error")
+            others = [
+                f"{key} {each.measured[key]:.4g} <= {limit:.4g}"
+                for key, limit in each.bounds.items()
+                if key != "abs_error"
+            ]
+            rows.append(
+                [
+                    name,
+                    format_bytes(each.raw_bytes),
+                    format_bytes(each.stored_bytes),
+                    f"{each.ratio:.1f}" if each.stored_bytes else "-",
+                    f"{each.max_error:.4g}",
+                    "-" if bound is None else f"{bound:.4g}" if bound else "lossless",
+                    f"{each.seconds:.2f} s",
+                    ", ".join(others),
+                ]
+            )
+        if not any(row[-1] for row in rows[1:]):
+            rows = [row[:-1] for row in rows]
+        ratio = f", ratio {self.ratio:.1f}" if self.stored_bytes else ""
+        sizes = f"{format_bytes(self.raw_bytes)} stored in {format_bytes(self.stored_bytes)}"
+        return f"{self.store}: {sizes}{ratio} ({self.seconds:.1f} s)", rows

@@ -1,0 +1,53 @@
+"""The weights of a bound on means, as an array over a variable's coarsened dims."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from mgard_dask.errors import suggest
+
+_LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_N", "degree_N", "degreesN", "degreeN")
+
+
+def _cosine_of_latitude(dataset: xr.Dataset, dims: Sequence[str], label: str) -> xr.DataArray:
+    for name, variable in dataset.variables.items():
+        is_latitude = str(variable.attrs.get("standard_name")) in ("latitude", "grid_latitude")
+        is_latitude |= str(variable.attrs.get("units")) in _LATITUDE_UNITS or str(name).lower() in (
+            "lat",
+            "latitude",
+        )
+        if is_latitude and variable.dims and set(variable.dims) <= set(dims):
+            return dataset[name].copy(data=np.cos(np.deg2rad(variable.values, dtype=float)).clip(min=0))
+    raise ValueError(f"mean_error has weights 'coslat', but {label!r} has no latitude. Name a variable of weights.")
+
+
+def resolve_weights(given: Any, dataset: xr.Dataset, dims: Sequence[str], label: str) -> NDArray:
+    sizes = {dim: dataset.sizes[dim] for dim in dims}
+    if isinstance(given, str) and given in dataset.variables:
+        given = dataset[given]
+    elif given is None or (isinstance(given, str) and given == "uniform"):
+        given = 1.0
+    elif isinstance(given, str):
+        if given != "coslat":
+            known = ["coslat", "uniform", *dataset.variables]
+            raise ValueError(f"mean_error has weights {given!r}, which are unknown. {suggest(given, known)}")
+        given = _cosine_of_latitude(dataset, dims, label)
+    try:
+        if isinstance(given, xr.DataArray):
+            if not set(given.dims) <= set(dims):
+                raise ValueError(f"they have dims {given.dims}")
+            grid = xr.Dataset(coords={dim: dataset[dim].variable for dim in dims if dim in dataset.indexes})
+            given = xr.align(given, grid, join="exact")[0].variable.set_dims(sizes).transpose(*dims).values
+        weights = np.broadcast_to(np.asarray(given, np.float64), tuple(sizes.values()))
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"The weights of mean_error do not fit the grid {sizes} of {label!r}: {str(error).splitlines()[0]}. "
+            "Give a DataArray on that grid."
+        ) from None
+    weights = np.where(np.isnan(weights), 0.0, weights)  # Cell areas are often missing over land.
+    if (weights < 0).any() or not 0 < weights.sum() < np.inf:
+        raise ValueError(f"The weights of mean_error for {label!r} must be finite, not negative and not all zero.")
+    return weights

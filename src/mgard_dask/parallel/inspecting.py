@@ -1,0 +1,62 @@
+"""Checks a store in parallel, alone or against its source."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+from dask.delayed import Delayed
+
+from mgard_dask.parallel.graphs import Call, covered_chunks, covered_shards, over_chunks, over_tiles
+from mgard_dask.parallel.progress import Stage, notify
+from mgard_dask.parallel.source import Source
+from mgard_dask.store.checking import Finding, check_chunk, check_shard, compare_checksum, compare_tile
+from mgard_dask.store.fetching import Fetcher
+from mgard_dask.store.manifest import Compressed, Plain
+from mgard_dask.store.objects import Objects
+from mgard_dask.store.tally import merge_tallies
+from mgard_dask.store.tiling import Index
+
+
+def run(tasks: Mapping[str, Sequence[Delayed]], stage: Stage) -> dict[str, list]:
+    """The results of each node's tasks, computed together so that variables share their reads."""
+    with stage.running():
+        results = iter(Call(list).delayed([task for each in tasks.values() for task in each]).compute())
+    return {node: list(itertools.islice(results, len(each))) for node, each in tasks.items()}
+
+
+def merge_findings(findings: Sequence[Finding]) -> Finding:
+    faults = {index: fault for finding in findings for index, fault in finding.faults.items()}
+    return Finding(faults, merge_tallies(each.tally for each in findings), any(each.differs for each in findings))
+
+
+def _check_shard(objects: Objects, array: Compressed, topic: str | None, shard: Index) -> Finding:
+    finding = check_shard(objects, array, shard)
+    for _ in array.tiling.tiles_in(shard):
+        notify(topic, 0)
+    return finding
+
+
+def _check_chunks(objects: Objects, array: Plain, chunks: Sequence[Index]) -> Finding:
+    return merge_findings([check_chunk(objects, array, index) for index in chunks])
+
+
+def check_shards(objects: Objects, array: Compressed, shards: Sequence[Index], stage: Stage) -> list[Delayed]:
+    """A `Finding` for each shard."""
+    stage.tiles += sum(len(array.tiling.tiles_in(shard)) for shard in shards)
+    call = Call(_check_shard, objects, array, stage.topic)
+    return [call.delayed(shard) for shard in shards]
+
+
+def check_chunks(objects: Objects, array: Plain, source: Source | None) -> list[Delayed]:
+    """A `Finding` for each batch of chunks."""
+    if source is not None:
+        return over_chunks(
+            array, source, covered_chunks(array, source), Call(check_chunk, objects, array), merge_findings
+        )
+    chunks = list(itertools.product(*map(range, array.counts)))
+    return [Call(_check_chunks, objects, array, chunks[i : i + 64]).delayed() for i in range(0, len(chunks), 64)]
+
+
+def compare_tiles(objects: Objects, array: Compressed, source: Source, stage: Stage, decode: bool) -> list[Delayed]:
+    """A `Finding` for each shard: from true errors with `decode`, else from the source's checksums."""
+    action = Call(compare_tile if decode else compare_checksum, Fetcher(objects, array))
+    return over_tiles(array, source, covered_shards(array.tiling, source), action, merge_findings, stage)

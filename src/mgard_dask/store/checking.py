@@ -1,0 +1,101 @@
+"""Checks stored objects against their checksums and records, and against a source."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mgard_dask.coding.measure import Errors, measure
+from mgard_dask.coding.special import classify
+from mgard_dask.store import plain
+from mgard_dask.store.fetching import Damage, Fetcher
+from mgard_dask.store.manifest import Compressed, Plain
+from mgard_dask.store.objects import Objects
+from mgard_dask.store.reading import TileReader
+from mgard_dask.store.records import Record
+from mgard_dask.store.tally import Tally, tally_shard
+from mgard_dask.store.tiling import Index
+from mgard_dask.store.writing import source_checksum, tile_weights
+
+
+class Finding(NamedTuple):
+    """What was found for one shard's tiles, one tile or one chunk."""
+
+    faults: dict[Index, str]
+    tally: Tally
+    differs: bool = False  # Whether the source given is not the one that was stored.
+
+
+def _describe(damage: Damage) -> str:
+    return f"{damage.key}: {damage.reason}"
+
+
+def check_shard(objects: Objects, array: Compressed, shard: Index) -> Finding:
+    fetcher, tiles = Fetcher(objects, array), array.tiling.tiles_in(shard)
+    try:
+        by_tier = [fetcher.records(tiles, tier) for tier in range(array.bounds.tiers)]
+    except Damage as damage:
+        return Finding(dict.fromkeys(tiles, _describe(damage)), Tally())
+    records: dict[Index, list[Record]] = {tile: [each[i] for each in by_tier] for i, tile in enumerate(tiles)}
+    wanted = {
+        tile: {(t, name): found[0] for t, record in enumerate(records[tile]) for name, found in record.objects.items()}
+        for tile in tiles
+    }
+    from_shards, faults = fetcher.from_shards(wanted), {}
+    for tile in tiles:
+        try:
+            fetcher.streams(tile, records[tile], list(wanted[tile]), from_shards)
+        except Damage as damage:
+            faults[tile] = _describe(damage)
+        for tier, record in enumerate(records[tile]):
+            if exceeded := record.summary.errors.exceeded(array.bounds, tier):
+                faults[tile] = f"its record shows an error beyond {' and '.join(exceeded)}"
+    return Finding(faults, tally_shard(array, dict(records)))
+
+
+def compare_checksum(fetcher: Fetcher, tile: Index, source: NDArray) -> Finding:
+    """Whether the tile was made from these values. A tile without a record has nothing to differ from."""
+    try:
+        (record,) = fetcher.records([tile], 0)
+    except Damage:
+        return Finding({}, Tally())
+    return Finding({}, Tally(), record.source_checksum != source_checksum(source))
+
+
+def compare_tile(fetcher: Fetcher, tile: Index, source: NDArray) -> Finding:
+    """The true errors of every tier. `source` is in working order, without halo."""
+    array, errors, faults = fetcher.array, list[Errors](), {}
+    bounds, geometry = array.bounds, array.tiling.geometry(tile)
+    source = np.ascontiguousarray(source, np.promote_types(source.dtype, array.data_type))
+    mask, missing, _ = classify(source, bounds)
+    try:
+        weights = tile_weights(fetcher.objects, array, tile)
+        for tier in range(bounds.tiers):
+            decoded = (
+                TileReader(fetcher, geometry.levels, tier)
+                .read(array.tiling.region(tile))
+                .astype(source.dtype, copy=False)
+            )
+            errors.append(measure(source, decoded, missing, bounds, geometry, weights))
+            exceeded = errors[-1].exceeded(bounds, tier)
+            if mask and not np.array_equal(source[mask.special], decoded[mask.special], equal_nan=True):
+                exceeded = [*exceeded, "exact values"]
+            if exceeded:
+                names = " and ".join(dict.fromkeys(exceeded))
+                faults[tile] = f"it differs from the source by up to {errors[-1].largest:.6g}, which breaks {names}"
+    except Damage as damage:
+        return Finding({tile: _describe(damage)}, Tally())
+    return Finding(faults, Tally(errors=errors), bool(faults))
+
+
+def check_chunk(objects: Objects, array: Plain, index: Index, source: NDArray | None = None) -> Finding:
+    """`source` is in its stored form."""
+    sealed, tally = objects.get(plain.chunk_key(array, index)), Tally()
+    try:
+        stored = plain.decode_chunk(objects, array, index, sealed)
+    except Damage as damage:
+        return Finding({index: _describe(damage)}, tally)
+    tally.stored[0, "values"] = len(sealed or b"")
+    if source is not None and not np.array_equal(stored, source, equal_nan=stored.dtype.kind in "fc"):
+        return Finding({index: "it differs from the source"}, tally, True)
+    return Finding({}, tally)

@@ -1,0 +1,46 @@
+"""Adds up what tiles' records say: bytes by tier and array, and measured errors."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from mgard_dask.coding.layers import MASK
+from mgard_dask.coding.measure import Errors, merge_errors
+from mgard_dask.store.manifest import Compressed
+from mgard_dask.store.records import RECORDS, Record, index_bytes, is_sharded
+from mgard_dask.store.tiling import Index
+
+
+@dataclass
+class Tally:
+    stored: Counter[tuple[int, str]] = field(default_factory=Counter)
+    errors: list[Errors] = field(default_factory=list)  # By tier.
+    seconds: float = 0.0
+    fills: frozenset[float] = frozenset()
+
+
+def tally_shard(array: Compressed, records: dict[Index, Sequence[Record]]) -> Tally:
+    tally = Tally()
+    for tier in range(array.bounds.tiers):
+        masks, sizes = set(), Counter[str]()
+        for tile, by_tier in records.items():
+            sizes[RECORDS] += len(by_tier[tier].to_bytes(array, tier, tile))
+            for name, found in by_tier[tier].objects.items():
+                if name != MASK or found not in masks:
+                    sizes[name] += found[0]
+            masks.add(by_tier[tier].objects.get(MASK))
+        for name, size in sizes.items():
+            tally.stored[tier, name] = size + (index_bytes(array) if is_sharded(array, name) else 0)
+        tally.errors.append(merge_errors([by_tier[tier].summary.errors for by_tier in records.values()]))
+    return tally
+
+
+def merge_tallies(tallies: Iterable[Tally]) -> Tally:
+    total, errors = Tally(), []
+    for tally in tallies:
+        total.stored.update(tally.stored)
+        total.seconds += tally.seconds
+        total.fills |= tally.fills
+        errors += [tally.errors] if tally.errors else []
+    total.errors = [merge_errors(tier) for tier in zip(*errors, strict=True)]
+    return total
