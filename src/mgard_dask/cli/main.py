@@ -1,0 +1,54 @@
+"""The `mgard-dask` command. Subcommands import their work when they run, so that --help stays quick."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import click
+
+from mgard_dask.cli import console, failures
+from mgard_dask.cli.compress import compress
+from mgard_dask.cli.decompress import decompress
+from mgard_dask.cli.demo import demo
+from mgard_dask.cli.preview import preview
+from mgard_dask.cli.stores import drop_tier, info, verify
+
+
+class _Program(click.Group):
+    """Ends every failure with one line."""
+
+    def main(self, args: Sequence[str] | None = None, prog_name: str | None = None, **extra: Any) -> NoReturn:  # type: ignore[override]
+        session = console.Session()
+        with session.active(), failures.termination_as_interrupt():
+            try:
+                status = super().main(args, prog_name, **extra | {"standalone_mode": False, "obj": session})
+            except click.exceptions.NoArgsIsHelpError as error:
+                error.show()
+                status = error.exit_code
+            except Exception as error:
+                status = failures.explain(error, session)
+        sys.exit(status or 0)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:  # Left to click, it would print an empty line first.
+            raise click.Abort from None
+        except EOFError as error:  # click would take it for Ctrl-D.
+            raise OSError(f"A file or connection ended early: {error}") from error
+
+
+@click.group(
+    cls=_Program,
+    commands=[compress, decompress, info, verify, preview, drop_tier, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(package_name="mgard-dask", message="mgard-dask %(version)s")
+def main() -> None:
+    """Error-bounded, progressive compression of climate data.
+
+    \b
+      mgard-dask compress era5.nc era5.zarr --abs-error t2m=0.01
+      mgard-dask preview era5.zarr t2m map.png
+      mgard-dask decompress era5.zarr back.nc
+    """

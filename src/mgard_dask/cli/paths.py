@@ -1,0 +1,24 @@
+"""Keeps a command's target away from what it reads."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath
+
+from mgard_dask.labeled.formats import is_url, local_path
+
+
+def _place(path: str) -> PurePosixPath:
+    if is_url(path):
+        return PurePosixPath(path.rpartition("::")[2].partition("?")[0])
+    return PurePosixPath(Path(os.path.realpath(local_path(path))).as_posix())
+
+
+def refuse_overlap(target: str, sources: Iterable[str]) -> None:
+    if not target:
+        raise ValueError("The target's path is empty. Give a name for it.")
+    written = _place(target)
+    for source in sources:
+        read = _place(source)
+        if read.is_relative_to(written) or written.is_relative_to(read):
+            relation = "is" if read == written else "holds" if read.is_relative_to(written) else "lies inside"
+            raise ValueError(f"The target {target!r} {relation} the input {source!r}. Choose another target.")
