@@ -6,19 +6,19 @@ import numpy as np
 import xarray as xr
 
 from mgard_dask.coding.tuning import Choices
-from mgard_dask.errors import suggest
+from mgard_dask.errors import StoreError, suggest
 from mgard_dask.labeled.attributes import decode_attributes, encode_attributes
 from mgard_dask.labeled.drafting import choose_bounds, describe_request, find_weights
 from mgard_dask.labeled.encoding import kept_encoding
 from mgard_dask.labeled.inputs import Inputs, source_of
 from mgard_dask.labeled.options import Options
 from mgard_dask.labeled.values import Storage, describe
-from mgard_dask.parallel.inspecting import check_chunks, compare_tiles, merge_findings, run
-from mgard_dask.parallel.progress import Stage
+from mgard_dask.parallel.resuming import Remainder, find_remainder
 from mgard_dask.parallel.settling import Job
 from mgard_dask.parallel.source import Source
 from mgard_dask.store import plain
-from mgard_dask.store.manifest import Compressed, Manifest, Plain, Variable, check
+from mgard_dask.store.claim import unfinished_append
+from mgard_dask.store.manifest import Compressed, Manifest, Plain, Variable, check, to_attribute
 from mgard_dask.store.objects import Objects
 
 _MEANING = ("units", "calendar", "scale_factor", "add_offset")
@@ -68,7 +68,7 @@ def _fitted(objects: Objects, entry: Variable, variable: xr.Variable, dim: str) 
 
 
 def _extended(entry: Variable, variable: xr.Variable, storage: Storage, dim: str) -> Variable:
-    array, axis, added = entry.array, entry.dims.index(dim), variable.sizes[dim]
+    array, axis, added = dataclasses.replace(entry.array, checksums=""), entry.dims.index(dim), variable.sizes[dim]
     if isinstance(array, Plain):
         array = dataclasses.replace(array, shape=tuple(n + added * (i == axis) for i, n in enumerate(array.shape)))
     else:
@@ -83,19 +83,30 @@ def _extended(entry: Variable, variable: xr.Variable, storage: Storage, dim: str
     return dataclasses.replace(entry, array=array, storage=storage.to_json(), encoding=encoding)
 
 
-def _check_unchanged(objects: Objects, static: list[tuple[Variable, Source]]) -> None:
-    stage = Stage("Checking the grid")
-    tasks = {
-        entry.label: check_chunks(objects, entry.array, source)
-        if isinstance(entry.array, Plain)
-        else compare_tiles(objects, entry.array, source, stage, decode=False)
-        for entry, source in static
-    }
-    for label, results in run(tasks, stage).items():
-        if merge_findings(results).differs:
-            raise _refuse(
-                objects, f"the grids differ: {label!r} has other values than in the store. Drop it, or regrid"
-            )
+def _compare(objects: Objects, manifest: Manifest, sources: dict[str, Source]) -> Remainder:
+    return find_remainder(objects, Job(manifest, sources, {}, Choices(), ""), manifest)
+
+
+def _ends_with(objects: Objects, manifest: Manifest, sources: dict[str, Source], dim: str) -> bool:
+    """Whether the last write to the store added these very values."""
+    tails = {}
+    for entry in manifest.variables:
+        if (source := sources.get(entry.array.node)) is None:
+            continue
+        array, axis = entry.array, entry.dims.index(dim)
+        added = source.data.shape[axis]
+        last = array.tiling.segments[array.tiling.axes.index(axis)][-1] if isinstance(array, Compressed) else added
+        if added != last or added > array.shape[axis]:
+            return False
+        start = tuple((n - added) * (i == axis) for i, n in enumerate(array.shape))
+        tails[array.node] = dataclasses.replace(source, start=start)
+    found = _compare(objects, manifest, tails)
+    if not found.differing and any(found.todo.values()):
+        raise StoreError(
+            f"{objects.name} already has this data, but some of it is damaged. Compress the whole source with "
+            "resume=True (--resume), and without append_dim, to repair it."
+        )
+    return not found.differing
 
 
 def draft_append(objects: Objects, manifest: Manifest, inputs: Inputs, options: Options, dim: str, resume: bool) -> Job:
@@ -112,7 +123,7 @@ def draft_append(objects: Objects, manifest: Manifest, inputs: Inputs, options: 
     for label in inputs.variables.keys() - stored.keys():
         raise _refuse(objects, f"it has no variable {label!r}. Drop that from the new data")
     _check_options(objects, manifest, inputs, options)
-    entries, sources, static, repeated = [], {}, [], False
+    entries, sources, static, repeated = [], {}, {}, []
     for entry in manifest.variables:
         if entry.label not in inputs.variables:
             if dim in entry.dims:
@@ -122,27 +133,29 @@ def draft_append(objects: Objects, manifest: Manifest, inputs: Inputs, options: 
         variable = _fitted(objects, entry, inputs.variables[entry.label], dim)
         storage = Storage.from_json(entry.storage).widened(describe(entry.label, variable))
         if dim not in entry.dims:
-            static.append((entry, source_of(variable, to_stored=storage.to_stored)))
+            static[entry.array.node] = source_of(variable, to_stored=storage.to_stored)
         if not variable.sizes.get(dim):
             entries.append(entry)
             continue
         if isinstance(entry.array, Plain) and (variable._in_memory or entry.name == dim):
             new = storage.to_stored(variable.values)  # Values that do not fit are refused here, before any write.
             if entry.name == dim and entry.dims == (dim,):
-                old = plain.read(objects, entry.array, [slice(None)])
-                repeated = resume and np.array_equal(old[-len(new) :], new)
-                if not repeated and (seen := np.isin(new, old)).any():
-                    raise _refuse(
-                        objects,
-                        f"it already has {dim}={variable.values[seen.argmax()]}. Select only what is new",
-                    )
+                repeated += list(variable.values[np.isin(new, plain.read(objects, entry.array, [slice(None)]))][:1])
         start = tuple(n * (each == dim) for each, n in zip(entry.dims, entry.array.shape, strict=True))
         entries.append(_extended(entry, variable, storage, dim))
         sources[entry.array.node] = source_of(variable, start=start, to_stored=storage.to_stored)
-    _check_unchanged(objects, static)
-    draft = manifest if repeated else dataclasses.replace(manifest, variables=tuple(entries))
+    for label in _compare(objects, manifest, static).differing:
+        raise _refuse(objects, f"the grids differ: {label!r} has other values than in the store. Drop it, or regrid")
+    # Without a coordinate, only the values can show that the job to be resumed had finished.
+    may_be_done = repeated or not (any(entry.name == dim for entry in entries) or unfinished_append(objects, manifest))
+    if resume and may_be_done and _ends_with(objects, manifest, sources, dim):
+        return Job(manifest, {}, {}, Choices(), "")
+    for value in repeated:
+        raise _refuse(objects, f"it already has {dim}={value}. Select only what is new")
+    draft = dataclasses.replace(manifest, variables=tuple(entries))
     try:
         check(draft)
+        to_attribute(draft)
     except ValueError as error:
         raise _refuse(objects, str(error)) from None
-    return Job(draft, {} if repeated else sources, {}, Choices(), inputs.coordinates_digest())
+    return Job(draft, sources, {}, Choices(), inputs.coordinates_digest())

@@ -1,13 +1,10 @@
 """The main job."""
 
 import functools
-import math
 import time
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
-
-import numpy as np
 
 from mgard_dask.labeled.appending import draft_append
 from mgard_dask.labeled.drafting import draft_job
@@ -110,7 +107,5 @@ def compress(
     target = find_target(objects, mode == "w", resume, append_dim is not None)
     if append_dim is not None and target.committed is not None:
         job, weights = draft_append(objects, target.committed, inputs, options, append_dim, resume), {}
-    sizes = {
-        node: math.prod(each.data.shape) * np.dtype(each.data.dtype).itemsize for node, each in job.sources.items()
-    }
+    sizes = {node: source.nbytes for node, source in job.sources.items()}
     return run_job(target, job, weights, compute, functools.partial(_conclude, objects.name, sizes, started))

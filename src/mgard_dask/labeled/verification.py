@@ -15,6 +15,7 @@ from mgard_dask.parallel.inspecting import check_chunks, check_shards, compare_t
 from mgard_dask.parallel.progress import Stage
 from mgard_dask.parallel.source import Source
 from mgard_dask.store import plain
+from mgard_dask.store.claim import unfinished_append
 from mgard_dask.store.documents import damaged_documents
 from mgard_dask.store.manifest import Plain, Variable
 from mgard_dask.store.tiling import Index
@@ -80,9 +81,10 @@ def verify(store: Any, against: Data | None = None, *, storage_options: Mapping[
             continue
         checks[entry.label] = check_shards(objects, array, list(array.tiling.shards()), checking)
         if source is not None:
-            comparisons[entry.label] = compare_tiles(objects, array, source, comparing, decode=True)
+            comparisons[entry.label] = compare_tiles(objects, array, source, comparing)
     checked, compared = run(checks, checking), run(comparisons, comparing)
-    lines = [f"{key}: it is missing or damaged" for key in damaged_documents(objects, opened.manifest)]
+    mid_append = unfinished_append(objects, opened.manifest) is not None
+    lines = [f"{key}: it is missing or damaged" for key in damaged_documents(objects, opened.manifest, mid_append)]
     variables, raw_bytes, stored_bytes, differs = {}, 0, 0, False
     for entry in entries:
         finding, truth = merge_findings(checked[entry.label]), merge_findings(compared.get(entry.label, ()))

@@ -1,73 +1,65 @@
 """Runs a job: a new store, a replacement, an append, or what is left of any of them."""
 
-import contextlib
-import itertools
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from mgard_dask.errors import StoreError
-from mgard_dask.parallel import resuming
+from mgard_dask.parallel import inspecting, resuming
 from mgard_dask.parallel.graphs import Call, over_chunks, over_tiles
-from mgard_dask.parallel.inspecting import run
 from mgard_dask.parallel.progress import Stage
 from mgard_dask.parallel.resuming import Remainder
 from mgard_dask.parallel.settling import Job, Settled, settle_tasks
-from mgard_dask.store import plain
-from mgard_dask.store.checking import check_shard
-from mgard_dask.store.claim import Claim, read_pending
-from mgard_dask.store.fetching import Fetcher
-from mgard_dask.store.manifest import Compressed, Manifest, with_settings
+from mgard_dask.store.checking import check_chunk, check_shard
+from mgard_dask.store.claim import Claim, Pending, read_pending, unfinished_append
+from mgard_dask.store.manifest import Compressed, Manifest, Plain, with_checksums, with_settings
+from mgard_dask.store.objects import Objects
 from mgard_dask.store.tally import Tally, merge_tallies
 from mgard_dask.store.target import Target
-from mgard_dask.store.writing import clear_appended, write_chunk, write_shard, write_tile
+from mgard_dask.store.tiling import Index
+from mgard_dask.store.writing import clear_appended, write_chunk, write_shard, write_tile, write_weights
 
 Result = TypeVar("Result")
 Conclude = Callable[[Manifest, dict[str, Tally]], Result]
+_Outcome = tuple[Manifest, dict[str, Tally]]
+_LARGE_JOB_BYTES = 1 << 30
 
 
-def _announce(claim: Claim, manifest: Manifest, notes: dict[str, Any], weights: Mapping[str, NDArray]) -> None:
-    for _, array in manifest.compressed():
-        if array.weights is not None and array.node in weights:
-            for index in itertools.product(*map(range, array.weights.counts)):
-                values = np.asarray(weights[array.node][plain.region(array.weights, index)])
-                write_chunk(claim, array.weights, index, values)
-    claim.announce(manifest, notes)
-
-
-def _settled_manifest(draft: Manifest, notes: dict[str, Any], settled: Sequence[Settled]) -> tuple[Manifest, dict]:
-    samples = {each.array.node: each.sample_checksum for each in settled}
-    return with_settings(draft, [each.array for each in settled]), notes | {"samples": samples}
-
-
-def _settle_late(
-    claim: Claim,
-    draft: Manifest,
-    notes: dict[str, Any],
-    weights: Mapping[str, NDArray],
-    settled: Sequence[Settled],
+def _begin(
+    claim: Claim, weights: Mapping[str, NDArray], plan: Pending, settled: Sequence[Settled] | None = None
 ) -> Manifest:
-    manifest, notes = _settled_manifest(draft, notes, settled)
-    _announce(claim, manifest, notes, weights)
+    """Write what the tiles and a later resume depend on. Returns the manifest that they go by."""
+    manifest, notes = plan
+    if settled is not None:
+        manifest = with_settings(manifest, [each.array for each in settled])
+        notes = notes | {"samples": {each.array.node: each.sample_checksum for each in settled}}
+    weighted = [
+        dataclasses.replace(array, weights=write_weights(claim, array.weights, weights[array.node]))
+        for _, array in manifest.compressed()
+        if array.weights is not None and array.node in weights
+    ]
+    manifest = with_settings(manifest, weighted)
+    claim.announce(manifest, notes)
     return manifest
 
 
 def _with_array(function: Callable[..., Any], claim: Claim, node: str, manifest: Manifest, *rest: Any) -> Any:
-    return function(claim, next(each.array for each in manifest.variables if each.array.node == node), *rest)
+    return function(claim, manifest.arrays()[node], *rest)
 
 
 def _write_tasks(
-    claim: Claim, job: Job, manifest: Manifest, remainder: Remainder, stage: Stage, late: Delayed | None
+    claim: Claim, job: Job, manifest: Manifest, kept: Mapping, remainder: Remainder, stage: Stage, late: Delayed | None
 ) -> dict[str, list[Delayed]]:
     """With `late`, the settings are those of the manifest that it gives."""
     tasks = {}
     for array, source in job.arrays(manifest):
         todo = remainder.todo[array.node]
-        if not isinstance(array, Compressed):
-            tasks[array.node] = over_chunks(array, source, todo, Call(write_chunk, claim, array), merge_tallies)
+        if isinstance(array, Plain):
+            write = Call(write_chunk, claim, array, kept.get(array.node) if source.start else None)
+            tasks[array.node] = over_chunks(array, source, todo, write, merge_tallies)
             continue
         each_tile, each_shard = (
             Call(step, claim, array) if late is None else Call(_with_array, step, claim, array.node)
@@ -77,77 +69,99 @@ def _write_tasks(
     return tasks
 
 
-def _commit(
-    claim: Claim,
-    remainder: Remainder,
-    conclude: Conclude[Result],
-    manifest: Manifest,
-    results: dict[str, list],
-) -> Result:
-    for _, array in manifest.compressed():
-        for shard in remainder.todo.get(array.node, ()) if claim.is_contested else ():
-            if faults := check_shard(claim.objects, array, shard).faults:
-                raise StoreError(f"Another job was still writing ({next(iter(faults.values()))}). Resume to repair it.")
-        for shard in remainder.todo.get(array.node, [])[-1:]:
-            try:
-                Fetcher(claim.objects, array).records(array.tiling.tiles_in(shard), 0)
-            except StoreError:
-                raise StoreError(
-                    f"What the workers wrote is not in {claim.objects.name}. A store in memory cannot be shared "
-                    "between processes: use a path or a URL that all workers reach."
-                ) from None
-    claim.publish(manifest)
+def _add_up(kept: Mapping, done: Mapping[str, Tally], manifest: Manifest, written: Mapping[str, list]) -> _Outcome:
+    tallies = {node: merge_tallies([done.get(node, Tally()), *each]) for node, each in written.items()}
+    arrays: dict[str, Any] = manifest.arrays()
+    summed = [with_checksums(arrays[node], tally.checksums, kept.get(node)) for node, tally in tallies.items()]
+    return with_settings(manifest, summed), tallies
+
+
+def _read_back(objects: Objects, node: str, indexes: Sequence[Index], outcome: _Outcome) -> None:
+    array = outcome[0].arrays()[node]
+    for index in indexes:
+        found = (
+            check_shard(objects, array, index) if isinstance(array, Compressed) else check_chunk(objects, array, index)
+        )
+        for fault in found.faults.values():
+            raise StoreError(
+                f"{objects.name} does not hold what was written ({fault}). Another job was still writing it, or the "
+                "workers do not share its storage. Run this job again with resume=True (--resume)."
+            )
+
+
+def _outcome(claim: Claim, remainder: Remainder, added_up: Delayed) -> Delayed:
+    """After a takeover all that was written is read back: a write of the earlier job may have come after ours."""
+    checks = []
+    for node, todo in remainder.todo.items() if claim.inherited else ():
+        size = len(todo) // 1024 + 1
+        batches = (todo[start : start + size] for start in range(0, len(todo), size))
+        checks += [Call(_read_back, claim.objects, node, batch).delayed(added_up) for batch in batches]
+    return Call(_first).delayed(added_up, checks)
+
+
+def _first(value: Any, _: Any) -> Any:
+    return value
+
+
+def _commit(claim: Claim, conclude: Conclude[Result], outcome: _Outcome) -> Result:
+    claim.publish(outcome[0])
     claim.release()
-    tallies = {}
-    for node, written in results.items():
-        tallies[node] = merge_tallies([*remainder.done.get(node, ()), *written])
-    return conclude(manifest, tallies)
+    return conclude(*outcome)
 
 
-def _resumed(target: Target, job: Job) -> tuple[Manifest, dict[str, Any], Remainder] | None:
+def _commit_late(target: Target, claim: Claim, conclude: Conclude[Result], outcome: _Outcome) -> Result:
+    with target.locked():  # The call that held the locks has long returned.
+        return _commit(claim, conclude, outcome)
+
+
+def _resumed(target: Target, job: Job) -> tuple[Pending, Remainder] | None:
     """None where there is nothing to go on from."""
-    pending = read_pending(target.objects)
-    if target.is_append:
-        if pending is None:
-            return None
-    elif target.committed is not None:  # A repair, though the last one may have left its notes.
-        pending = (target.committed, {})
-    elif pending is None:
+    objects, committed = target.objects, target.committed
+    is_repair = committed is not None and not target.is_append
+    if committed is None:
+        plan = read_pending(objects)
+    else:
+        plan = Pending(committed, {}) if is_repair else unfinished_append(objects, committed)
+    if plan is None or (target.is_append and not job.sources):
         return None
-    manifest, notes = pending
-    resuming.check_same_plan(target.objects, job, manifest)
-    if target.is_append or target.committed is None:
-        resuming.check_same_sample(target.objects, job, manifest, notes)
-    return manifest, notes, resuming.find_remainder(target.objects, job, manifest, notes)
+    resuming.check_same_plan(objects, job, plan.manifest)
+    if not is_repair:
+        resuming.check_same_sample(objects, job, *plan)
+    remainder = resuming.find_remainder(objects, job, plan.manifest)
+    for label in remainder.differing:
+        raise resuming.refusal(objects, f"the source differs in the values of {label!r}")
+    return plan, remainder
 
 
 def run_job(
     target: Target, job: Job, weights: Mapping[str, NDArray], compute: bool, conclude: Conclude[Result]
 ) -> Result | Delayed:
-    notes: dict[str, Any] = {"coordinates": job.coordinates, "identities": job.identities()}
-    with contextlib.ExitStack() as locks:
-        locks.enter_context(target.locked())
+    with target.locked():
         resumed = _resumed(target, job) if target.resume else None
-        manifest, late, stage = job.draft, None, Stage("Finding the range")
-        if resumed:
-            manifest, notes, remainder = resumed
-        elif compute and not target.is_append:
-            (settled,) = run({"": settle_tasks(job, stage)}, stage).values()
-            manifest, notes = _settled_manifest(manifest, notes, settled)
-        claim = target.claim(locks)
-        if not resumed:
-            remainder = resuming.everything(job, manifest)
-            if target.committed is not None and target.is_append:
-                clear_appended(claim, target.committed)
-            else:
-                claim.start_afresh()
-        if compute or resumed or target.is_append:
-            _announce(claim, manifest, notes, weights)
+        plan, remainder = resumed or (
+            Pending(job.draft, {"coordinates": job.coordinates}),
+            resuming.everything(job, job.draft),
+        )
+        is_new, committed, stage = not resumed and not target.is_append, target.committed, Stage("Finding the range")
+        # Before the claim, so that a source that cannot be read costs no old store.
+        settled = inspecting.run({"": settle_tasks(job, stage)}, stage)[""] if is_new and compute else None
+        claim = target.claim(sum(each.nbytes for each in job.sources.values()) > _LARGE_JOB_BYTES)
+        if is_new:
+            claim.start_afresh()
+        elif committed is not None and not (resumed and target.is_append):
+            clear_appended(claim, committed)
+        manifest, late = plan.manifest, None
+        if is_new and not compute:
+            late = Call(_begin, claim, weights, plan).delayed(settle_tasks(job, stage))
         else:
-            late = Call(_settle_late, claim, manifest, notes, weights).delayed(settle_tasks(job, stage))
-        stage = Stage("Compressing")
-        tasks = _write_tasks(claim, job, manifest, remainder, stage, late)
-        commit = Call(_commit, claim, remainder, conclude)
+            manifest = _begin(claim, weights, plan, settled)
+        kept, stage = committed.arrays() if committed else {}, Stage("Compressing")
+        tasks = _write_tasks(claim, job, manifest, kept, remainder, stage, late)
+        if late is None:
+            added_up = Call(_add_up, kept, remainder.done, manifest).delayed(tasks)
+        else:
+            added_up = Call(_add_up, kept, remainder.done).delayed(late, tasks)
+        outcome = _outcome(claim, remainder, added_up)
         if compute:
-            return commit(manifest, run(tasks, stage))
-        return Call(commit.__call__, manifest).delayed(tasks) if late is None else commit.delayed(late, tasks)
+            return _commit(claim, conclude, inspecting.compute(outcome, stage))
+        return Call(_commit_late, target, claim, conclude).delayed(outcome)

@@ -2,24 +2,41 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
+import dask
+import dask.threaded
 from dask.delayed import Delayed
+from dask.system import CPU_COUNT
+from numpy.typing import NDArray
 
 from mgard_dask.parallel.graphs import Call, covered_chunks, covered_shards, over_chunks, over_tiles
 from mgard_dask.parallel.progress import Stage, notify
 from mgard_dask.parallel.source import Source
-from mgard_dask.store.checking import Finding, check_chunk, check_shard, compare_checksum, compare_tile
+from mgard_dask.store.checking import Finding, check_chunk, check_shard, compare_tile
 from mgard_dask.store.fetching import Fetcher
 from mgard_dask.store.manifest import Compressed, Plain
 from mgard_dask.store.objects import Objects
+from mgard_dask.store.plain import values_checksum
+from mgard_dask.store.records import shard_checksum
 from mgard_dask.store.tally import merge_tallies
 from mgard_dask.store.tiling import Index
 
 
+def compute(task: Delayed, stage: Stage) -> Any:
+    with stage.running():
+        if dask.base.get_scheduler(collections=[task]) is not dask.threaded.get or dask.config.get("pool", None):
+            return task.compute()
+        # Dask's own pool would go on writing after a failure has been raised and the lock released.
+        with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+            return task.compute(pool=pool)
+
+
 def run(tasks: Mapping[str, Sequence[Delayed]], stage: Stage) -> dict[str, list]:
     """The results of each node's tasks, computed together so that variables share their reads."""
-    with stage.running():
-        results = iter(Call(list).delayed([task for each in tasks.values() for task in each]).compute())
+    flat = [task for each in tasks.values() for task in each]
+    results = iter(compute(Call(list).delayed(flat), stage) if flat else ())
     return {node: list(itertools.islice(results, len(each))) for node, each in tasks.items()}
 
 
@@ -56,7 +73,16 @@ def check_chunks(objects: Objects, array: Plain, source: Source | None) -> list[
     return [Call(_check_chunks, objects, array, chunks[i : i + 64]).delayed() for i in range(0, len(chunks), 64)]
 
 
-def compare_tiles(objects: Objects, array: Compressed, source: Source, stage: Stage, decode: bool) -> list[Delayed]:
-    """A `Finding` for each shard: from true errors with `decode`, else from the source's checksums."""
-    action = Call(compare_tile if decode else compare_checksum, Fetcher(objects, array))
+def compare_tiles(objects: Objects, array: Compressed, source: Source, stage: Stage) -> list[Delayed]:
+    """A `Finding` with the true errors for each shard."""
+    action = Call(compare_tile, Fetcher(objects, array))
     return over_tiles(array, source, covered_shards(array.tiling, source), action, merge_findings, stage)
+
+
+def _tile_checksum(tile: Index, values: NDArray) -> int:
+    return values_checksum(values)
+
+
+def source_checksums(array: Compressed, source: Source, shards: Sequence[Index], stage: Stage) -> list[Delayed]:
+    """For each shard, the checksum that it has if it was made from this source."""
+    return over_tiles(array, source, shards, _tile_checksum, shard_checksum, stage)

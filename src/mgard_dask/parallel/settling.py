@@ -15,8 +15,8 @@ from mgard_dask.parallel.graphs import Call, covered_shards, over_tiles
 from mgard_dask.parallel.progress import Stage
 from mgard_dask.parallel.source import Source
 from mgard_dask.store.manifest import Compressed, Manifest, Plain
+from mgard_dask.store.plain import values_checksum
 from mgard_dask.store.tiling import Index
-from mgard_dask.store.writing import source_checksum
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,6 @@ class Job:
     def arrays(self, manifest: Manifest) -> list[tuple[Plain | Compressed, Source]]:
         arrays = [variable.array for variable in manifest.variables]
         return [(array, self.sources[array.node]) for array in arrays if array.node in self.sources]
-
-    def identities(self) -> dict[str, str | None]:
-        return {
-            array.node: self.sources[array.node].identity
-            for _, array in self.draft.compressed()
-            if array.node in self.sources
-        }
 
 
 @dataclass(frozen=True)
@@ -66,7 +59,7 @@ def _settle(
         bounds = dataclasses.replace(bounds, absolute=tuple(np.minimum(spans, bounds.absolute).tolist()))
     samples = [np.ascontiguousarray(window.transpose(array.tiling.axes), array.data_type) for window in windows]
     scheme = tune(samples, array.tiling.depths, bounds, choices)
-    checksum = sum(map(source_checksum, samples))
+    checksum = sum(map(values_checksum, samples))
     return Settled(dataclasses.replace(array, bounds=bounds, scheme=scheme), checksum)
 
 

@@ -68,9 +68,8 @@ class Source:
         return isinstance(self.data, da.Array)
 
     @property
-    def identity(self) -> str | None:
-        """Equal for two sources only if they hold the same values, as far as Dask knows."""
-        return self.data.name if self.is_dask else None
+    def nbytes(self) -> int:
+        return math.prod(self.data.shape) * np.dtype(self.data.dtype).itemsize
 
     def in_blocks(self, lengths: Sequence[Sequence[int]]) -> da.Array:
         """With the given block lengths along each axis. Every chunk of the source is read once."""
@@ -95,14 +94,14 @@ class Source:
             return dask.delayed(_copy)(self.data[region], dask_key_name=unique("sample"))
         return dask.delayed(_Window(self.data))(region, dask_key_name=unique("sample"))
 
-    def reads_from(self, place: Objects) -> bool:
-        """Whether the values are lazily drawn from one of our stores at `place`."""
+    def reads_from(self, places: Sequence[object]) -> bool:
+        """Whether the values are lazily drawn from one of our stores at any of these locations."""
         found = []
 
         class Searcher(cloudpickle.Pickler):
             def persistent_id(self, item: object) -> int | None:
                 if isinstance(item, Objects):
-                    found.append(item.is_same_place(place))
+                    found.append(item.location in places)
                 return 0 if isinstance(item, Objects | np.ndarray) else None
 
         with contextlib.suppress(Exception):  # What cannot be pickled may still be compressed by threads.

@@ -9,13 +9,13 @@ from mgard_dask.coding.measure import Errors, measure
 from mgard_dask.coding.special import classify
 from mgard_dask.store import plain
 from mgard_dask.store.fetching import Damage, Fetcher
-from mgard_dask.store.manifest import Compressed, Plain
+from mgard_dask.store.manifest import Compressed, Plain, expected_checksum
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.reading import TileReader
 from mgard_dask.store.records import Record
 from mgard_dask.store.tally import Tally, tally_shard
 from mgard_dask.store.tiling import Index
-from mgard_dask.store.writing import source_checksum, tile_weights
+from mgard_dask.store.writing import tile_weights
 
 
 class Finding(NamedTuple):
@@ -53,15 +53,6 @@ def check_shard(objects: Objects, array: Compressed, shard: Index) -> Finding:
     return Finding(faults, tally_shard(array, dict(records)))
 
 
-def compare_checksum(fetcher: Fetcher, tile: Index, source: NDArray) -> Finding:
-    """Whether the tile was made from these values. A tile without a record has nothing to differ from."""
-    try:
-        (record,) = fetcher.records([tile], 0)
-    except Damage:
-        return Finding({}, Tally())
-    return Finding({}, Tally(), record.source_checksum != source_checksum(source))
-
-
 def compare_tile(fetcher: Fetcher, tile: Index, source: NDArray) -> Finding:
     """The true errors of every tier. `source` is in working order, without halo."""
     array, errors, faults = fetcher.array, list[Errors](), {}
@@ -89,13 +80,18 @@ def compare_tile(fetcher: Fetcher, tile: Index, source: NDArray) -> Finding:
 
 
 def check_chunk(objects: Objects, array: Plain, index: Index, source: NDArray | None = None) -> Finding:
-    """`source` is in its stored form."""
+    """`source` is in its stored form, and may be only the chunk's last part."""
     sealed, tally = objects.get(plain.chunk_key(array, index)), Tally()
     try:
         stored = plain.decode_chunk(objects, array, index, sealed)
     except Damage as damage:
-        return Finding({index: _describe(damage)}, tally)
-    tally.stored[0, "values"] = len(sealed or b"")
-    if source is not None and not np.array_equal(stored, source, equal_nan=stored.dtype.kind in "fc"):
-        return Finding({index: "it differs from the source"}, tally, True)
+        shape = tuple(part.stop - part.start for part in plain.region(array, index))
+        given = plain.values_checksum(source) if source is not None and source.shape == shape else None
+        differs = given is not None and expected_checksum(array, index) not in (None, given)
+        return Finding({index: _describe(damage)}, tally, differs)
+    tally.stored[0, "values"], tally.checksums[index] = len(sealed or b""), plain.values_checksum(stored)
+    if source is not None:
+        last_part = stored[tuple(slice(-n, None) for n in source.shape) or ...]
+        if not np.array_equal(last_part, source, equal_nan=stored.dtype.kind in "fc"):
+            return Finding({index: "it differs from the source"}, tally, True)
     return Finding({}, tally)

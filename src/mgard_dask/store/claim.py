@@ -4,21 +4,20 @@ A writer leaves its token in the store, and its tasks look at it before they wri
 token, which stops the earlier one. In a folder a lock refuses the later writer outright.
 """
 
-import contextlib
-import os
-import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mgard_dask.errors import StoreError
+from mgard_dask.store import folders
 from mgard_dask.store.documents import (
     ROOT,
     group_document,
     node_documents,
     parse_manifest,
+    read_metadata,
     root_attribute,
     to_json,
 )
@@ -26,17 +25,26 @@ from mgard_dask.store.manifest import FORMAT_VERSION, Manifest, parse_json, to_a
 from mgard_dask.store.objects import Objects
 
 _TOKEN, _PENDING = "mgard.writer", "mgard.pending"
-_NEW, _OLD = ".mgard-new", ".mgard-old"
 _RESUME = "Run the same compress again with resume=True (--resume) to finish it"
 
 
-def _beside(path: Path, suffix: str) -> Path:
-    return path.with_name(path.name + suffix)
+class State(NamedTuple):
+    """Changes whenever a writer comes, goes or gets further."""
+
+    token: bytes | None
+    pending: bytes | None
+    root: bytes | None
+
+    @classmethod
+    def of(cls, objects: Objects) -> "State":
+        return cls(*(read_metadata(objects, key) for key in (_TOKEN, _PENDING, ROOT)))
 
 
-def staging(objects: Objects) -> Objects | None:
-    """Where the replacement of a store in a folder is built."""
-    return None if objects.path is None else Objects(_beside(objects.path, _NEW))
+class Pending(NamedTuple):
+    """What an unfinished job was writing, and its notes."""
+
+    manifest: Manifest
+    notes: dict[str, Any]
 
 
 def is_empty(objects: Objects) -> bool:
@@ -53,7 +61,7 @@ def open_manifest(objects: Objects) -> Manifest:
     """The manifest of a complete store."""
     attribute = root_attribute(objects)
     if attribute is None:
-        if objects.path is not None and _beside(objects.path, _OLD).is_dir():
+        if objects.path is not None and folders.beside(objects.path, folders.OLD).is_dir():
             raise StoreError(f"{objects.name} is unfinished: its replacement was cut short at the end. {_RESUME}.")
         if is_empty(objects):
             raise FileNotFoundError(f"There is no store at {objects.name}.")
@@ -63,86 +71,24 @@ def open_manifest(objects: Objects) -> Manifest:
     return parse_manifest(attribute, objects)
 
 
-def read_pending(objects: Objects) -> tuple[Manifest, dict[str, Any]] | None:
-    """What an unfinished job was writing, and its notes on the source."""
-    data = objects.get(_PENDING)
+def read_pending(objects: Objects) -> Pending | None:
+    data = read_metadata(objects, _PENDING)
     if data is None:
         return None
     try:
         pending = parse_json(data)
-        return parse_manifest(dict(pending["mgard"]), objects), dict(pending["source"])
+        return Pending(parse_manifest(dict(pending["mgard"]), objects, is_pending=True), dict(pending["notes"]))
     except (KeyError, TypeError, ValueError):
         raise StoreError(f"{_PENDING} in {objects.name} is damaged. Start the job again without resume.") from None
 
 
-@contextlib.contextmanager
-def locked(objects: Objects) -> Iterator[None]:
-    """The lock goes with its process, so a killed job leaves none behind."""
-    if objects.path is None or os.name != "posix" or not objects.path.is_dir():
-        yield
-        return
-    import fcntl
-
-    folder = os.open(objects.path, os.O_RDONLY)
+def unfinished_append(objects: Objects, committed: Manifest) -> Pending | None:
+    """Notes that add nothing to the store are those of a job that got as far as publishing."""
     try:
-        with contextlib.suppress(OSError):  # Some cluster file systems have no locks; the token remains.
-            try:
-                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise StoreError(f"Another job is writing {objects.name}. Wait for it, or stop it.") from None
-        yield
-    finally:
-        os.close(folder)
-
-
-def _flush(folder: Path) -> None:
-    """Old data must not go while the new lies only in the page cache."""
-    for parent, _, names in os.walk(folder) if os.name == "posix" else ():
-        for name in [*names, "."]:
-            handle = os.open(os.path.join(parent, name), os.O_RDONLY)
-            try:
-                with contextlib.suppress(OSError) if name == "." else contextlib.nullcontext():
-                    os.fsync(handle)
-            finally:
-                os.close(handle)
-
-
-def _swap(path: Path) -> None:
-    new, old = _beside(path, _NEW), _beside(path, _OLD)
-    if path.exists():
-        if old.exists():
-            _discard(old)
-        path.rename(old)
-    new.rename(path)
-    _discard(old)
-
-
-def _discard(folder: Path) -> None:
-    """The root's metadata goes last, so that what is left is still known to be ours."""
-    for entry in folder.iterdir():
-        if entry.is_dir() and not entry.is_symlink():
-            shutil.rmtree(entry)
-        elif entry.name != ROOT:
-            entry.unlink()
-    shutil.rmtree(folder)
-
-
-def is_ours(objects: Objects) -> bool:
-    return root_attribute(objects) is not None
-
-
-def recover(objects: Objects) -> None:
-    """Finish a replacement that was cut short between its two renames, or just after them."""
-    if objects.path is None or not (old := _beside(objects.path, _OLD)).is_dir():
-        return
-    if not (is_ours(Objects(old)) or is_empty(Objects(old))):
-        raise FileExistsError(f"{old} is in the way, and is not one of our stores. Move it.")
-    if objects.path.exists():
-        _discard(old)
-    elif _beside(objects.path, _NEW).is_dir():
-        _swap(objects.path)
-    else:
-        old.rename(objects.path)
+        pending = read_pending(objects)
+    except StoreError:
+        return None
+    return pending if pending is not None and pending.manifest.shapes() != committed.shapes() else None
 
 
 @dataclass(frozen=True)
@@ -150,69 +96,70 @@ class Claim:
     objects: Objects
     token: bytes
     replaces: Path | None  # The store whose place this one takes when it is complete.
-    inherited: bool  # Whether another writer left work unfinished here.
+    inherited: bool  # Whether another writer left work unfinished here. Some of its writes may still be on their way.
+    flush: bool  # Whether each write waits for the disk.
 
     @classmethod
-    def take(cls, objects: Objects, seen: bytes | None, replaces: Path | None = None) -> "Claim":
-        """`seen` is the `state` on which the caller based its plan."""
-        token, previous = uuid.uuid4().hex.encode(), objects.get(_TOKEN)
-        if state(objects) != seen:
-            raise StoreError(f"Another job has begun writing {objects.name}. Wait for it, or stop it.")
-        (objects.put_if_absent if previous is None else objects.put)(_TOKEN, token)
-        claim = cls(objects, token, replaces, previous is not None)
-        claim.check()
-        return claim
-
-    @property
-    def is_contested(self) -> bool:
-        """Whether a write of the earlier writer may still have been on its way. A folder's lock rules that out."""
-        return self.inherited and self.objects.path is None
+    def take(cls, objects: Objects, seen: State, replaces: Path | None, flush: bool) -> "Claim":
+        """`seen` is the state on which the caller based its plan."""
+        claim = cls(objects, uuid.uuid4().hex.encode(), replaces, seen.token is not None, flush)
+        if State.of(objects) == seen:
+            (objects.put if claim.inherited else objects.put_if_absent)(_TOKEN, claim.token)
+            # Again, since a whole job fits between two requests of a stalled one.
+            if State.of(objects) == seen._replace(token=claim.token):
+                return claim
+        raise StoreError(f"Another job has begun writing {objects.name}. Wait for it, or stop it.")
 
     def check(self) -> None:
+        if self.objects.is_copy:
+            raise StoreError(
+                f"Workers cannot write {self.objects.name}: each has its own copy of a store in memory. "
+                "Use a path or a URL that all workers reach, or the threaded scheduler."
+            )
         if self.objects.get(_TOKEN) != self.token:
             raise StoreError(
                 f"Writing {self.objects.name} has stopped: another job has taken it over, it was deleted, "
                 "or this worker cannot see it. Workers need a shared file system or object storage."
             )
 
-    def put_or_clear(self, key: str, data: bytes | None) -> None:
-        if data is not None:
-            self.objects.put(key, data)
-        elif self.inherited:
-            self.objects.delete(key)
+    def put(self, items: Mapping[str, bytes | None]) -> None:
+        """None stands for an object that must not exist."""
+        if items:
+            self.check()
+            self.objects.put_many({key: data for key, data in items.items() if data is not None}, self.flush)
+        if self.inherited:
+            self.objects.delete(*(key for key, data in items.items() if data is None))
+
+    def delete(self, *keys: str) -> None:
+        self.check()
+        self.objects.delete(*keys)
+
+    def delete_all(self, key: str) -> None:
+        self.check()
+        self.objects.delete_all(key)
 
     def start_afresh(self) -> None:
         """Mark the store unfinished, then empty it."""
-        self.objects.put(ROOT, to_json(group_document({"mgard": {"version": FORMAT_VERSION, "complete": False}})))
-        for name in sorted(set(self.objects.top_names()) - {ROOT, _TOKEN}, key=lambda name: name != _PENDING):
-            self.check()
-            if self.objects.path is None:
-                self.objects.delete_folder(name)
-            self.objects.delete(name)
+        # The notes go first: they would vouch for objects that are not the new job's.
+        self.delete(_PENDING)
+        self.put({ROOT: to_json(group_document({"mgard": {"version": FORMAT_VERSION, "complete": False}}))})
+        for name in sorted(set(self.objects.top_names()) - {ROOT, _TOKEN}):
+            self.delete_all(name)
 
-    def announce(self, manifest: Manifest, source: dict[str, Any]) -> None:
-        self.check()
-        self.objects.put(_PENDING, to_json({"mgard": to_attribute(manifest), "source": source}))
+    def announce(self, manifest: Manifest, notes: dict[str, Any]) -> None:
+        self.put({_PENDING: to_json({"mgard": to_attribute(manifest), "notes": notes})})
 
     def publish(self, manifest: Manifest) -> None:
         """The root's metadata is the one object whose change makes the new state the store's."""
-        self.check()
-        for key, document in node_documents(manifest).items():
-            self.objects.put(key, to_json(document))
-        self.check()
-        self.objects.put(ROOT, to_json(group_document({"mgard": to_attribute(manifest)})))
+        self.put({key: to_json(document) for key, document in node_documents(manifest).items()})
+        self.put({ROOT: to_json(group_document({"mgard": to_attribute(manifest)}))})
 
     def release(self) -> None:
-        self.objects.delete(_PENDING)
-        self.objects.delete(_TOKEN)
-        if (folder := self.objects.path) is not None and self.inherited:
+        self.check()
+        if isinstance(folder := self.objects.location, Path) and self.inherited:
             for leftover in folder.rglob("*.partial"):
                 leftover.unlink(missing_ok=True)
-        if folder is not None and self.replaces is not None:
-            _flush(folder)
-            _swap(self.replaces)
-
-
-def state(objects: Objects) -> bytes:
-    """Changes whenever a writer comes or goes."""
-    return b"\n".join(each or b"" for each in objects.get_many([(_TOKEN, None), (ROOT, None)]))
+        self.objects.delete(_PENDING)
+        self.objects.delete(_TOKEN)
+        if self.replaces is not None:
+            folders.swap(self.replaces)

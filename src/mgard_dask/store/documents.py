@@ -8,7 +8,15 @@ from mgard_dask.coding.layers import CORRECTIONS, EXACT, MASK, SHIFTS, level_nam
 from mgard_dask.coding.pyramid import band_names
 from mgard_dask.errors import StoreError
 from mgard_dask.store import plain
-from mgard_dask.store.manifest import FORMAT_VERSION, Compressed, Manifest, Plain, from_attribute, parse_json
+from mgard_dask.store.manifest import (
+    FORMAT_VERSION,
+    MAX_METADATA_BYTES,
+    Compressed,
+    Manifest,
+    Plain,
+    from_attribute,
+    parse_json,
+)
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.records import RECORD_BYTES, RECORDS, array_key, extent, is_sharded
 
@@ -107,11 +115,13 @@ def node_documents(manifest: Manifest) -> dict[str, _Document]:
     return {f"{node}/{ROOT}": document for node, document in nodes.items()}
 
 
-def damaged_documents(objects: Objects, manifest: Manifest) -> list[str]:
+def damaged_documents(objects: Objects, manifest: Manifest, mid_append: bool) -> list[str]:
+    # An append that was cut short at the very end leaves shapes ahead of the root's.
+    ignored = {"shape": None} if mid_append else {}
+
     def matches(data: bytes | None, expected: _Document) -> bool:
         try:
-            # An append that was cut short at the very end leaves shapes ahead of the root's.
-            return parse_json(data or b"") | {"shape": None} == expected | {"shape": None}
+            return parse_json(data or b"") | ignored == expected | ignored
         except (StoreError, TypeError):
             return False
 
@@ -120,11 +130,18 @@ def damaged_documents(objects: Objects, manifest: Manifest) -> list[str]:
     return [key for (key, expected), data in zip(documents.items(), found, strict=True) if not matches(data, expected)]
 
 
+def read_metadata(objects: Objects, key: str) -> bytes | None:
+    """A file can claim any size without taking up space, so that is looked at first."""
+    if objects.path and (file := objects.path / key).is_file() and file.stat().st_size > MAX_METADATA_BYTES:
+        raise StoreError(f"The {key} of {objects.name} is larger than the limit of {MAX_METADATA_BYTES} bytes.")
+    return objects.get(key)
+
+
 def root_attribute(objects: Objects) -> _Document | None:
     """The `mgard` attribute; None where this is not one of our stores."""
-    data = objects.get(ROOT)
+    data = read_metadata(objects, ROOT)
     try:
-        attribute = parse_json(data or b"{}")["attributes"]["mgard"]
+        attribute = parse_json(b"{}" if data is None else data)["attributes"]["mgard"]
     except StoreError as error:
         raise StoreError(f"The {ROOT} of {objects.name} is damaged: {error}.") from None
     except (KeyError, TypeError):
@@ -140,8 +157,8 @@ def root_attribute(objects: Objects) -> _Document | None:
     return attribute
 
 
-def parse_manifest(attribute: _Document, objects: Objects) -> Manifest:
+def parse_manifest(attribute: _Document, objects: Objects, is_pending: bool = False) -> Manifest:
     try:
-        return from_attribute(attribute)
+        return from_attribute(attribute, is_pending)
     except StoreError as error:
         raise StoreError(f"The metadata of {objects.name} is damaged: {error}.") from None

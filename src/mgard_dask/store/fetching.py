@@ -8,12 +8,22 @@ from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 
 from mgard_dask.coding.decoder import Stream
 from mgard_dask.errors import StoreError
-from mgard_dask.store.manifest import Compressed
+from mgard_dask.store.manifest import Compressed, expected_checksum
 from mgard_dask.store.objects import Objects
-from mgard_dask.store.records import RECORDS, Record, index_bytes, is_sharded, object_key, unpack_index
+from mgard_dask.store.records import (
+    RECORDS,
+    Record,
+    index_bytes,
+    is_sharded,
+    object_key,
+    recorded_checksum,
+    shard_checksum,
+    unpack_index,
+)
 from mgard_dask.store.tiling import Index
 
 Fetched = dict[tuple[Index, Stream], bytes | StoreError | None]
+NOT_LISTED = "it is not the object that the metadata lists, or the store was replaced after it was opened"
 
 
 class Damage(StoreError):
@@ -45,7 +55,7 @@ class Fetcher:
     def __init__(self, objects: Objects, array: Compressed) -> None:
         self.objects, self.array = objects, array
         # Neighbouring tiles, read by separate tasks, share their shard's records and indexes.
-        self._whole = functools.lru_cache(maxsize=32)(objects.get)
+        self._sealed_records = functools.lru_cache(maxsize=32)(self._fetch_records)
         self._tail = functools.lru_cache(maxsize=128)(
             lambda key: objects.get(key, SuffixByteRequest(index_bytes(array)))
         )
@@ -61,16 +71,24 @@ class Fetcher:
         spans = [index[self.array.tiling.place_in_shard(tile)] for tile in tiles]
         return [(whole or b"")[offset : offset + length] for offset, length in spans]
 
+    def _fetch_records(self, shard: Index, tier: int) -> dict[Index, bytes]:
+        array, tiles = self.array, self.array.tiling.tiles_in(shard)
+        whole = self.objects.get(object_key(array, tier, RECORDS, tiles[0]))
+        if whole is None:
+            raise StoreError("it is missing")
+        chunks = self._cut(whole, tiles) if array.tiling.has_shards else [whole]
+        if expected_checksum(array, shard) not in (None, shard_checksum(map(recorded_checksum, chunks))):
+            raise StoreError(NOT_LISTED)
+        return dict(zip(tiles, chunks, strict=True))
+
     def records(self, tiles: Sequence[Index], tier: int) -> list[Record]:
         """The records of tiles that share a shard."""
-        array, stream = self.array, (tier, RECORDS)
         try:
-            whole = self._whole(object_key(array, *stream, tiles[0]))
-            chunks = self._cut(whole, tiles) if array.tiling.has_shards else [whole]
-            return [Record.from_bytes(chunk, array, tier, tile) for chunk, tile in zip(chunks, tiles, strict=True)]
+            sealed = self._sealed_records(self.array.tiling.shard_of(tiles[0]), tier)
+            return [Record.from_bytes(sealed[tile], self.array, tier, tile) for tile in tiles]
         except StoreError as error:
-            self._whole.cache_clear()  # A repair may follow.
-            raise self.damage(tiles[0], stream, error) from None
+            self._sealed_records.cache_clear()  # A repair may follow.
+            raise self.damage(tiles[0], (tier, RECORDS), error) from None
 
     def from_shards(self, wanted: dict[Index, dict[Stream, int]]) -> Fetched:
         """The sharded ones among the streams wanted, with their lengths, of tiles that share a shard."""
@@ -128,5 +146,6 @@ class Fetcher:
                     raise sealed
                 streams[stream] = records[stream[0]].open(sealed, self.array, tile, stream[1])
             except StoreError as error:
+                self._tail.cache_clear()
                 raise self.damage(tile, stream, error) from None
         return streams

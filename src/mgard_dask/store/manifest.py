@@ -2,20 +2,22 @@
 
 import functools
 import hashlib
+import itertools
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 from mgard_dask.coding.settings import MAX_LEVELS, MAX_TILE_VALUES, Bounds, Scheme, check_settings, depth_of
 from mgard_dask.errors import StoreError
 from mgard_dask.store.objects import checksum
-from mgard_dask.store.tiling import Tiling
+from mgard_dask.store.tiling import Index, Tiling
 
 FORMAT_VERSION = 1
-MAX_METADATA_BYTES = 1 << 27
+MAX_METADATA_BYTES = 1 << 26
+MAX_CHUNK_VALUES = 1 << 22
 MAX_RANK = 16
 MAX_TILES = 1 << 24
 MAX_TILES_IN_SHARD = 1 << 10
@@ -32,6 +34,7 @@ class Plain:
     data_type: str
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
+    checksums: str = field(default="", repr=False)  # Of the values of each chunk; see `expected_checksum`.
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -48,10 +51,37 @@ class Compressed:
     bounds: Bounds
     scheme: Scheme
     weights: Plain | None = None  # Those of the bound on means, over the coarsened axes.
+    checksums: str = field(default="", repr=False)  # Of the source of each shard; see `expected_checksum`.
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.tiling.shape[self.tiling.axes.index(axis)] for axis in range(len(self.tiling.axes)))
+
+
+Array = TypeVar("Array", Plain, Compressed)
+
+
+def _units(array: Plain | Compressed) -> tuple[int, ...]:
+    return array.counts if isinstance(array, Plain) else array.tiling.shard_counts
+
+
+def expected_checksum(array: Plain | Compressed, index: Index) -> int | None:
+    """That of a chunk or a shard, or None while the array is being written.
+
+    `checksums` has 8 hexadecimal digits for each, in C order. They tie objects to their place and to this store,
+    and they keep a short manifest from claiming millions of objects.
+    """
+    place = 0
+    for i, count in zip(index, _units(array), strict=True):
+        place = place * count + i
+    return int(array.checksums[8 * place : 8 * place + 8], 16) if array.checksums else None
+
+
+def with_checksums(array: Array, found: Mapping[Index, int], kept: Array | None = None) -> Array:
+    """What is not in `found` is taken from `kept`, the array as it was before."""
+    indexes = itertools.product(*map(range, _units(array)))
+    values = (found[index] if index in found else expected_checksum(kept or array, index) for index in indexes)
+    return replace(array, checksums="".join(f"{value:08x}" for value in values))
 
 
 @dataclass(frozen=True)
@@ -90,8 +120,16 @@ class Manifest:
     def compressed(self) -> list[tuple[Variable, Compressed]]:
         return [(each, each.array) for each in self.variables if isinstance(each.array, Compressed)]
 
+    def arrays(self) -> dict[str, Plain | Compressed]:
+        """By node, weights included."""
+        weights = [array.weights for _, array in self.compressed() if array.weights]
+        return {array.node: array for array in (*(each.array for each in self.variables), *weights)}
 
-def with_settings(draft: Manifest, arrays: Sequence[Compressed]) -> Manifest:
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {each.label: each.array.shape for each in self.variables}
+
+
+def with_settings(draft: Manifest, arrays: Sequence[Plain | Compressed]) -> Manifest:
     by_node: dict[str, Any] = {array.node: array for array in arrays}
     variables = (replace(each, array=by_node.get(each.array.node, each.array)) for each in draft.variables)
     return replace(draft, variables=tuple(variables))
@@ -133,8 +171,16 @@ def parse_json(data: bytes) -> Any:
         raise StoreError(f"it is not JSON ({error})") from None
 
 
+def _fields(item: Any) -> dict[str, Any]:
+    return {name: getattr(item, name) for name in item.__dataclass_fields__}
+
+
 def to_attribute(manifest: Manifest) -> dict[str, Any]:
-    body = _adapter().dump_python(manifest, mode="json")
+    """Raises ValueError if a reader would refuse it for its size, once it has all its checksums."""
+    text = json.dumps(manifest, default=_fields, separators=(",", ":"), allow_nan=False)
+    to_come = sum(8 * math.prod(_units(array)) - len(array.checksums) for array in manifest.arrays().values())
+    _require(len(text) + to_come < 0.9 * MAX_METADATA_BYTES, "it has too many attributes, variables or chunks")
+    body = json.loads(text)
     return {
         "version": FORMAT_VERSION,
         "complete": True,
@@ -143,7 +189,7 @@ def to_attribute(manifest: Manifest) -> dict[str, Any]:
     }
 
 
-def from_attribute(attribute: dict[str, Any]) -> Manifest:
+def from_attribute(attribute: dict[str, Any], is_pending: bool = False) -> Manifest:
     from pydantic import ValidationError
 
     try:
@@ -151,6 +197,9 @@ def from_attribute(attribute: dict[str, Any]) -> Manifest:
             raise ValueError("its checksum does not match")
         manifest: Manifest = _adapter().validate_json(json.dumps(attribute["dataset"]), strict=True)
         check(manifest)
+        for node, array in manifest.arrays().items():
+            fits = len(array.checksums) == 8 * math.prod(_units(array)) or (is_pending and not array.checksums)
+            _require(fits and re.fullmatch("[0-9a-f]*", array.checksums), f"the checksums of {node} do not fit")
     except ValidationError as error:
         first = error.errors()[0]
         raise StoreError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
@@ -179,7 +228,7 @@ def _check_plain(array: Plain) -> None:
         all(0 <= n < 1 << 40 for n in array.shape) and min(array.chunks, default=1) > 0,
         "a length is out of range",
     )
-    _require(math.prod(array.chunks) <= MAX_TILE_VALUES, f"a chunk has more than {MAX_TILE_VALUES} values")
+    _require(math.prod(array.chunks) <= MAX_CHUNK_VALUES, f"a chunk has more than {MAX_CHUNK_VALUES} values")
     _require(math.prod(max(n, 1) for n in array.counts) <= MAX_TILES, f"it has more than {MAX_TILES} chunks")
 
 
@@ -219,6 +268,8 @@ def check(manifest: Manifest) -> None:
     for group in manifest.groups[1:]:
         _check_node(group.node)
         _require(group.path.rpartition("/")[0] in paths, "its groups are not a tree")
+    for names in ([each.label for each in manifest.variables], [each.array.node for each in manifest.variables]):
+        _require(len(set(names)) == len(names), "two variables share a name or a key")
     sizes: dict[tuple[str, str], int] = {}
     for variable in manifest.variables:
         try:

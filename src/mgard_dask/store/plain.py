@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from mgard_dask.coding.lossless import unzstd, zstd
 from mgard_dask.errors import StoreError
-from mgard_dask.store.fetching import Damage
-from mgard_dask.store.manifest import Plain
-from mgard_dask.store.objects import Objects, seal, unseal
+from mgard_dask.store.fetching import NOT_LISTED, Damage
+from mgard_dask.store.manifest import Plain, expected_checksum
+from mgard_dask.store.objects import Objects, checksum, seal, unseal
 from mgard_dask.store.selection import Key, Selection
 from mgard_dask.store.tiling import Index
 
@@ -47,6 +47,13 @@ def edges(array: Plain) -> list[NDArray]:
 def region(array: Plain, index: Index) -> tuple[slice, ...]:
     spans = zip(index, array.chunks, array.shape, strict=True)
     return tuple(slice(i * chunk, min((i + 1) * chunk, length)) for i, chunk, length in spans)
+
+
+def values_checksum(values: NDArray) -> int:
+    """Of little-endian numbers in C order, or of text as the vlen-utf8 codec lays it out."""
+    if values.dtype == object:
+        return checksum(bytes(VLenUTF8().encode(values.flatten())))
+    return checksum(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8))
 
 
 def encode_chunk(array: Plain, values: NDArray) -> bytes:
@@ -85,9 +92,12 @@ def decode_chunk(objects: Objects, array: Plain, index: Index, sealed: bytes | N
     """The part of a chunk that lies inside the array."""
     try:
         chunk = _decode(array, unseal(sealed)).reshape(array.chunks)
+        chunk = chunk[tuple(slice(part.stop - part.start) for part in region(array, index)) or ...]
+        if expected_checksum(array, index) not in (None, values_checksum(chunk)):
+            raise StoreError(NOT_LISTED)
     except (ValueError, RuntimeError) as error:
         raise Damage(chunk_key(array, index), str(error), objects.name) from None
-    return chunk[tuple(slice(part.stop - part.start) for part in region(array, index)) or ...]
+    return chunk
 
 
 def read_chunk(objects: Objects, array: Plain, index: Index) -> NDArray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,8 +64,18 @@ def _identity(array: Compressed, tier: int, tile: Index) -> bytes:
         bounds.relative,
         array.data_type,
     ]
-    place = [tier, tiling.axes, tiling.slot(tile), dataclasses.astuple(tiling.geometry(tile))]
+    place = [array.node, tier, tiling.axes, tiling.slot(tile), dataclasses.astuple(tiling.geometry(tile))]
     return checksum(canonical([settings, place])).to_bytes(4, "little")
+
+
+def shard_checksum(of_tiles: Iterable[int]) -> int:
+    """From the checksums of its tiles' source values, in C order."""
+    return checksum(b"".join(each.to_bytes(4, "little") for each in of_tiles))
+
+
+def recorded_checksum(sealed: bytes) -> int:
+    """A record's checksum of its source, without the cost of parsing the rest."""
+    return int.from_bytes(sealed[4:8], "little")
 
 
 def fingerprint(sealed: bytes) -> tuple[int, bytes]:

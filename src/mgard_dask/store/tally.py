@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from mgard_dask.coding.layers import MASK
 from mgard_dask.coding.measure import Errors, merge_errors
 from mgard_dask.store.manifest import Compressed
-from mgard_dask.store.records import RECORDS, Record, index_bytes, is_sharded
+from mgard_dask.store.records import RECORDS, Record, index_bytes, is_sharded, shard_checksum
 from mgard_dask.store.tiling import Index
 
 
@@ -15,12 +15,14 @@ from mgard_dask.store.tiling import Index
 class Tally:
     stored: Counter[tuple[int, str]] = field(default_factory=Counter)
     errors: list[Errors] = field(default_factory=list)  # By tier.
+    checksums: dict[Index, int] = field(default_factory=dict)  # By shard or chunk.
     seconds: float = 0.0
     fills: frozenset[float] = frozenset()
 
 
 def tally_shard(array: Compressed, records: dict[Index, Sequence[Record]]) -> Tally:
-    tally = Tally()
+    source = shard_checksum(records[tile][0].source_checksum for tile in sorted(records))
+    tally = Tally(checksums={array.tiling.shard_of(min(records)): source})
     for tier in range(array.bounds.tiers):
         masks, sizes = set(), Counter[str]()
         for tile, by_tier in records.items():
@@ -39,6 +41,7 @@ def merge_tallies(tallies: Iterable[Tally]) -> Tally:
     total, errors = Tally(), []
     for tally in tallies:
         total.stored.update(tally.stored)
+        total.checksums |= tally.checksums
         total.seconds += tally.seconds
         total.fills |= tally.fills
         errors += [tally.errors] if tally.errors else []

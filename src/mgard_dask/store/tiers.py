@@ -1,6 +1,5 @@
 """Frees space by dropping a store's finest precision tier."""
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,11 +7,37 @@ from typing import Any
 from mgard_dask.coding.settings import MAX_TIERS
 from mgard_dask.errors import StoreError, suggest
 from mgard_dask.store.checking import check_shard
-from mgard_dask.store.claim import read_pending
-from mgard_dask.store.manifest import with_settings
+from mgard_dask.store.claim import read_pending, unfinished_append
+from mgard_dask.store.manifest import Compressed, Manifest, with_settings
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.records import array_key
 from mgard_dask.store.target import find_target
+
+
+def _shortened(objects: Objects, manifest: Manifest, names: Sequence[str] | None) -> dict[str, Compressed]:
+    tiered = {entry.label: array for entry, array in manifest.compressed() if array.bounds.tiers > 1}
+    if not tiered:
+        raise ValueError(f"{objects.name} has no variable with more than one tier, and the last tier is the data.")
+    shorter = {}
+    for name in tiered if names is None else names:
+        if name not in tiered:
+            raise ValueError(f"variables names {name!r}, which has no tier to spare. {suggest(name, tiered)}")
+        bounds = dataclasses.replace(tiered[name].bounds, absolute=tiered[name].bounds.absolute[:-1])
+        shorter[name] = dataclasses.replace(tiered[name], bounds=bounds)
+    for name, array in shorter.items():
+        # The coarser tier's corrections have not been read while the finer one was there.
+        for shard in array.tiling.shards():
+            for fault in check_shard(objects, array, shard).faults.values():
+                raise StoreError(f"What would remain of {name!r} is damaged ({fault}). Repair it with resume first.")
+    return shorter
+
+
+def _half_dropped(objects: Objects, manifest: Manifest, names: Sequence[str] | None) -> dict[str, Compressed]:
+    """What the same call had published when it was stopped. Repeating it must not cost a second tier."""
+    pending = read_pending(objects)
+    if pending is None or pending.manifest != manifest or pending.notes.get("asked", False) != names:
+        return {}
+    return {entry.label: array for entry, array in manifest.compressed() if entry.label in pending.notes["dropped"]}
 
 
 def drop_tier(
@@ -27,32 +52,18 @@ def drop_tier(
     """
     objects = Objects(store, storage_options)
     target = find_target(objects, overwrite=False, resume=False, is_append=True)
-    assert target.committed is not None
-    tiered = {entry.label: array for entry, array in target.committed.compressed() if array.bounds.tiers > 1}
-    if not tiered:
-        raise ValueError(f"{objects.name} has no variable with more than one tier, and the last tier is the data.")
-    names = list(tiered) if variables is None else [variables] if isinstance(variables, str) else variables
-    shorter = {}
-    for name in names:
-        if name not in tiered:
-            raise ValueError(f"variables names {name!r}, which has no tier to spare. {suggest(name, tiered)}")
-        bounds = dataclasses.replace(tiered[name].bounds, absolute=tiered[name].bounds.absolute[:-1])
-        shorter[name] = dataclasses.replace(tiered[name], bounds=bounds)
-    with contextlib.ExitStack() as locks:
-        locks.enter_context(target.locked())
-        if read_pending(objects) is not None:
-            raise ValueError(f"{objects.name} has an unfinished append or repair. Finish it with resume first.")
-        for name, array in shorter.items():
-            # The coarser tier's corrections have not been read while the finer one was there.
-            for shard in array.tiling.shards():
-                for fault in check_shard(objects, array, shard).faults.values():
-                    raise StoreError(
-                        f"What would remain of {name!r} is damaged ({fault}). Repair it with resume first."
-                    )
-        claim = target.claim(locks)
-        claim.publish(with_settings(target.committed, list(shorter.values())))
+    manifest = target.committed
+    assert manifest is not None
+    names = None if variables is None else sorted([variables] if isinstance(variables, str) else variables)
+    with target.locked():
+        if unfinished_append(objects, manifest) is not None:
+            raise ValueError(f"{objects.name} has an unfinished append. Finish it with resume first.")
+        shorter = _half_dropped(objects, manifest, names) or _shortened(objects, manifest, names)
+        manifest, claim = with_settings(manifest, list(shorter.values())), target.claim()
+        claim.announce(manifest, {"asked": names, "dropped": list(shorter)})
+        claim.publish(manifest)
         for array in shorter.values():
             for tier in range(array.bounds.tiers, MAX_TIERS):  # Also what an earlier drop left when it was stopped.
-                objects.delete_folder(array_key(array, tier, "").rstrip("/"))
+                claim.delete_all(array_key(array, tier, "").rstrip("/"))
         claim.release()
     return {name: array.bounds.absolute[-1] for name, array in shorter.items()}

@@ -67,6 +67,11 @@ class Tiling:
         return tuple(sum(-(-length // tile) for length in segments) for segments, tile in pairs)
 
     @property
+    def shard_counts(self) -> tuple[int, ...]:
+        spans = zip(self.segments, self.tile, self.shard, strict=True)
+        return tuple(sum(-(-length // (tile * shard)) for length in segments) for segments, tile, shard in spans)
+
+    @property
     def has_shards(self) -> bool:
         return math.prod(self.shard) > 1
 
@@ -77,11 +82,13 @@ class Tiling:
         return tuple(slot // size for slot, size in zip(self.slot(tile), self.shard, strict=True))
 
     def place_in_shard(self, tile: Index) -> int:
-        within = [slot % size for slot, size in zip(self.slot(tile), self.shard, strict=True)]
-        return int(np.ravel_multi_index(within, self.shard))
+        place = 0
+        for slot, size in zip(self.slot(tile), self.shard, strict=True):
+            place = place * size + slot % size
+        return place
 
     def shards(self) -> Iterator[Index]:
-        return itertools.product(*(range(self.slots(a)[-1] // size + 1) for a, size in enumerate(self.shard)))
+        return itertools.product(*map(range, self.shard_counts))
 
     def tiles_in(self, shard: Index) -> list[Index]:
         ends = [

@@ -1,6 +1,5 @@
 """Writes tiles, shards and chunks. Each object is written whole, and writing it twice does no harm."""
 
-import contextlib
 import itertools
 import time
 from collections.abc import Sequence
@@ -11,11 +10,10 @@ from numpy.typing import NDArray
 
 from mgard_dask.coding.encoder import encode_tile
 from mgard_dask.coding.layers import stream_names
-from mgard_dask.errors import StoreError
 from mgard_dask.store import plain
-from mgard_dask.store.claim import Claim, read_pending
-from mgard_dask.store.manifest import Compressed, Manifest, Plain
-from mgard_dask.store.objects import Objects, checksum, seal
+from mgard_dask.store.claim import Claim, unfinished_append
+from mgard_dask.store.manifest import Compressed, Manifest, Plain, with_checksums
+from mgard_dask.store.objects import Objects, seal
 from mgard_dask.store.records import (
     RECORDS,
     Record,
@@ -37,10 +35,6 @@ class WrittenTile(NamedTuple):
     fills: tuple[float, ...]
 
 
-def source_checksum(values: NDArray) -> int:
-    return checksum(np.ascontiguousarray(values, values.dtype.newbyteorder("=")).reshape(-1).view(np.uint8))
-
-
 def tile_weights(objects: Objects, array: Compressed, tile: Index) -> NDArray | None:
     if array.weights is None:
         return None
@@ -57,9 +51,8 @@ def write_tile(claim: Claim, array: Compressed, tile: Index, values: NDArray) ->
         )
     weights = tile_weights(claim.objects, array, tile)
     layers, fills = encode_tile(values, geometry, array.scheme, array.bounds, weights)
-    source = source_checksum(values[geometry.owned_part(geometry.levels)])
-    records, held = [], {}
-    claim.check()
+    source = plain.values_checksum(values[geometry.owned_part(geometry.levels)])
+    records, held, own = [], {}, {}
     for tier, layer in enumerate(layers):
         sealed = {
             name: seal(shape_header(array, tile, name) + stream) for name, stream in layer.streams.items() if stream
@@ -67,58 +60,73 @@ def write_tile(claim: Claim, array: Compressed, tile: Index, values: NDArray) ->
         records.append(Record(source, layer.summary, {name: fingerprint(data) for name, data in sealed.items()}))
         for name in stream_names(geometry.levels):
             if not is_sharded(array, name):
-                claim.put_or_clear(object_key(array, tier, name, tile), sealed.get(name))
+                own[object_key(array, tier, name, tile)] = sealed.get(name)
             elif name in sealed:
                 held[tier, name] = sealed[name]
+    claim.put(own)
     return WrittenTile(tile, records, held, time.perf_counter() - started, fills)
 
 
 def write_shard(claim: Claim, array: Compressed, written: Sequence[WrittenTile]) -> Tally:
     """The records go last: they say that everything else of these tiles is in place."""
-    claim.check()
-    first, tiers = written[0].tile, range(array.bounds.tiers)
-    for tier in tiers:
+    first, shards, records = written[0].tile, {}, {}
+    for tier in range(array.bounds.tiers):
         for name in stream_names(array.tiling.levels):
             if is_sharded(array, name):
                 chunks = {each.tile: each.held[tier, name] for each in written if (tier, name) in each.held}
-                claim.put_or_clear(
-                    object_key(array, tier, name, first), pack_shard(array, name, chunks) if chunks else None
-                )
-    for tier in tiers:
+                shards[object_key(array, tier, name, first)] = pack_shard(array, name, chunks) if chunks else None
         chunks = {each.tile: each.records[tier].to_bytes(array, tier, each.tile) for each in written}
         data = pack_shard(array, RECORDS, chunks) if array.tiling.has_shards else chunks[first]
-        claim.objects.put(object_key(array, tier, RECORDS, first), data)
+        records[object_key(array, tier, RECORDS, first)] = data
+    claim.put(shards)
+    claim.put(records)
     tally = tally_shard(array, {each.tile: each.records for each in written})
     tally.seconds = sum(each.seconds for each in written)
     tally.fills = frozenset(fill for each in written for fill in each.fills)
     return tally
 
 
-def write_chunk(claim: Claim, array: Plain, index: Index, values: NDArray) -> Tally:
-    """`values` are the chunk's last part. An append keeps what lies before them."""
+def write_chunk(claim: Claim, array: Plain, kept: Plain | None, index: Index, values: NDArray) -> Tally:
+    """An append gives only a chunk's last part. What lies before it is in `kept`, the array as it was."""
     started = time.perf_counter()
     shape = tuple(part.stop - part.start for part in plain.region(array, index))
-    if values.shape != shape:
-        whole = plain.read_chunk(claim.objects, array, index).copy()
-        whole[tuple(slice(n - given, n) for n, given in zip(shape, values.shape, strict=True))] = values
-        values = whole
-    data = plain.encode_chunk(array, values)
-    claim.check()
-    claim.objects.put(plain.chunk_key(array, index), data)
-    tally = Tally(seconds=time.perf_counter() - started)
+    whole = values
+    if kept is not None:
+        axes = [axis for axis, n in enumerate(kept.shape) if index[axis] * kept.chunks[axis] < n < array.shape[axis]]
+        for axis in axes if values.shape != shape else ():
+            whole = np.concatenate([plain.read_chunk(claim.objects, kept, index), values], axis)
+    if whole.shape != shape:
+        raise ValueError(
+            f"The source of {array.node} gave a block of shape {values.shape}, which is not what it had declared. "
+            "Correct its Dask chunks."
+        )
+    data = plain.encode_chunk(array, whole)
+    claim.put({plain.chunk_key(array, index): data})
+    tally = Tally(checksums={index: plain.values_checksum(whole)}, seconds=time.perf_counter() - started)
     tally.stored[0, "values"] = len(data)
     return tally
 
 
+def write_weights(claim: Claim, array: Plain, values: NDArray) -> Plain:
+    found = {}
+    for index in itertools.product(*map(range, array.counts)):
+        found |= write_chunk(claim, array, None, index, np.asarray(values[plain.region(array, index)], float)).checksums
+    return with_checksums(array, found)
+
+
 def clear_appended(claim: Claim, committed: Manifest) -> None:
-    """Delete the tiles of an append that was given up, so that a later one cannot take them for its own."""
-    abandoned = None
-    with contextlib.suppress(StoreError):
-        abandoned = read_pending(claim.objects)
-    kept = {array.node: set(array.tiling.shards()) for _, array in committed.compressed()}
-    for _, array in abandoned[0].compressed() if abandoned else ():
-        names = [RECORDS, *stream_names(array.tiling.levels)]
-        for shard in set(array.tiling.shards()) - kept.get(array.node, set()):
-            places = itertools.product(names, range(array.bounds.tiers), array.tiling.tiles_in(shard))
-            for key in dict.fromkeys(object_key(array, tier, name, tile) for name, tier, tile in places):
-                claim.objects.delete(key)
+    """Delete what an append that was given up has added, so that a later one cannot take it for its own."""
+    abandoned = unfinished_append(claim.objects, committed)
+    arrays = abandoned.manifest.arrays() if abandoned else {}
+    for node, kept in committed.arrays().items():
+        array, keys = arrays.get(node), []
+        if isinstance(array, Plain) and isinstance(kept, Plain):
+            chunks = [set(itertools.product(*map(range, each.counts))) for each in (array, kept)]
+            keys = [plain.chunk_key(array, index) for index in chunks[0] - chunks[1]]
+        elif isinstance(array, Compressed) and isinstance(kept, Compressed):
+            shards = set(array.tiling.shards()) - set(kept.tiling.shards())
+            tiles = [tile for shard in shards for tile in array.tiling.tiles_in(shard)]
+            places = itertools.product([RECORDS, *stream_names(array.tiling.levels)], range(array.bounds.tiers), tiles)
+            keys = list(dict.fromkeys(object_key(array, tier, name, tile) for name, tier, tile in places))
+        for start in range(0, len(keys), 256):
+            claim.delete(*keys[start : start + 256])
