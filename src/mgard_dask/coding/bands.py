@@ -14,7 +14,7 @@ from mgard_dask.coding.wire import Reader, signed_varint, varint
 from mgard_dask.errors import StoreError
 
 _LIMB_BITS = 20  # Wider integers are cut into limbs, so that the kernel needs only int32.
-_FOUR_STATES_FROM = 4096  # Integers that are not zero. Four rANS states are faster than one, for 15 bytes.
+_FOUR_STATES_FROM = 1 << 16  # Symbols. Four rANS states are faster than one, for 15 bytes more.
 _MAX_STEP_CODE = 256 * 1000
 
 
@@ -81,9 +81,8 @@ def encode_bands(bands: Sequence[Band]) -> bytes:
     count = sum(limb.size for each in limbs for limb in each)
     if not count:
         return b""
-    # A value takes at most 36 raw bits, and brings at most one flag with it. Untouched pages cost nothing.
-    coder = _Coder(True, np.zeros(5 * count + 16, np.uint8), 2 * count)
-    coder.cursor[rans.BIT_END] = 40 * count
+    # A value takes at most 56 raw bits, and brings at most one flag with it. Untouched pages cost nothing.
+    coder = _Coder(True, np.zeros(7 * count + 16, np.uint8), 2 * count)
     header, step_code = bytearray(), 0
     for band, its_limbs in zip(bands, limbs, strict=True):
         if not its_limbs:
@@ -99,8 +98,8 @@ def encode_bands(bands: Sequence[Band]) -> bytes:
         header += signed_varint(band.step_code - step_code)
         step_code = band.step_code
     tokens = coder.tokens[: coder.cursor[rans.TOKEN]]
-    four_states = sum(np.count_nonzero(limb) for each in limbs for limb in each) >= _FOUR_STATES_FROM
-    coder.cursor[rans.STATE_MASK] = 3 * four_states
+    four_states = len(tokens) >= _FOUR_STATES_FROM
+    coder.cursor[rans.FOUR_STATES] = four_states
     words = np.empty(len(tokens) + 1, "<u2")
     first = rans.pack(tokens, words, coder.cursor)
     states = [int(state).to_bytes(5, "little") for state in coder.cursor[: 1 + 3 * four_states]]
@@ -138,10 +137,10 @@ def decode_bands(stream: bytes, shapes: Sequence[tuple[int, ...]]) -> list[Band 
         headers.append((limbs, step_code))
     states = [int.from_bytes(reader.take(5), "little") for _ in range(1 + 3 * four_states)]
     body = reader.take(raw_bytes) + reader.rest()
-    coder = _Coder(False, np.frombuffer(bytearray(body + bytes(10)), np.uint8))
+    coder = _Coder(False, np.frombuffer(bytearray(body + bytes(8)), np.uint8))
     cursor = coder.cursor
-    cursor[: len(states)], cursor[rans.STATE_MASK] = states, len(states) - 1
-    cursor[rans.WORD], cursor[rans.WORD_END], cursor[rans.BIT_END] = raw_bytes, len(body) + 2, 8 * raw_bytes
+    cursor[: len(states)], cursor[rans.FOUR_STATES] = states, four_states
+    cursor[rans.WORD], cursor[rans.WORD_END], cursor[rans.BIT_END] = raw_bytes, len(body), 8 * raw_bytes
     bands: list[Band | None] = []
     for shape, (limbs, step_code) in zip(shapes, headers, strict=True):
         total = None

@@ -22,6 +22,8 @@ from mgard_dask.lifting.jit import kernel
 
 _NORM_MARGIN = 1 - 1e-5  # Room for a check that sums in another order, or in float32.
 _CLOSE_ENOUGH = 0.985
+# In bounds. A finer tier builds on the coefficients but not on the corrections, so these are kept few.
+_COARSE_TIER_STEP = 2.0
 _MOST_STEPS = 2.0**50  # Beyond this many steps from the offset, float64 cannot resolve one step.
 _MOST_SINGLE_STEPS = 2.0**14
 # Shares of the pointwise bound to quantise for. What is left is room to shift a slice's mean.
@@ -126,6 +128,7 @@ class _Tile:
         if not scales:
             return 0
         finest = scales[-1]
+        self.amplitude = self.amplitude or min(finest, 1.0)  # All magnitudes are equal, and only signs differ.
         single = self.amplitude < finest * _MOST_SINGLE_STEPS and finest > 1e-25 and self.amplitude < 1e25
         self.pyramid = Pyramid(self.geometry, self.scheme, np.dtype(np.float32 if single else np.float64))
         work = np.empty(self._with_halo.shape, self.pyramid.dtype)
@@ -138,17 +141,21 @@ class _Tile:
     def attempt(self, tier: int, step: float, share: float, earlier: Quantisation | None) -> _Attempt:
         bounds, limit = self.bounds, self.limit(tier)
         smoothness = bounds.sobolev[0] if bounds.sobolev else 0.0
-        quantisation = Quantisation(self.pyramid, self.work, step, smoothness, earlier, tier + 1 < bounds.tiers)
+        is_last = tier + 1 == bounds.tiers
+        only_try = is_last and (bounds.rms, bounds.sobolev, bounds.mean) == (None, None, None)
+        work = self.work if only_try else self.work.copy()
+        quantisation = Quantisation(self.pyramid, work, step, smoothness, earlier, not is_last)
         values = np.ascontiguousarray(quantisation.values[self.owned])
-        del quantisation.values
+        del quantisation.values, work
         corrections = None
-        if limit < math.inf:
+        # A closed loop meets the bound by itself, unless its steps vary with the level for a Sobolev norm.
+        if limit < math.inf and (bounds.sobolev or not self.scheme.closed_loop):
             code, steps = step_code(2 * limit * share), np.empty(values.shape, np.int32)
             flat = [each.reshape(-1) for each in (self.target, values, steps)]
             if _correct(*flat[:2], self.scheme.offset, *self.clamp, limit * share, step_size(code), flat[2]):
                 corrections = Band(steps, code)
         shifts = self._shifts(values, corrections)
-        decoded = self.render(values, self.mask, corrections, shifts)
+        decoded = self.render(values, self.mask, corrections, shifts, out=values)
         errors = self._measure(decoded)
         places = self._misses(decoded, errors, tier)
         exact = Exact(places, self.source.flat[places])
@@ -211,7 +218,7 @@ class _Tile:
         if limit < math.inf and self.scheme.closed_loop:
             most = 2 * max(limit * share - 4 * float(np.finfo(self.work.dtype).eps) * self.amplitude, limit * share / 2)
         elif limit < math.inf:
-            most = self.scheme.step * limit * share
+            most = (self.scheme.step if tier + 1 == self.bounds.tiers else _COARSE_TIER_STEP) * limit * share
         most = min(most, 1e6 * self.amplitude)
         step, best, passed, failed = min(self.norm_step() * share, most), None, 0.0, math.inf
         for _ in range(16):

@@ -32,10 +32,10 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
-    """A pointer to the `vector` at index args[1] of the 1-D array args[0]."""
-    array = context.make_array(signature.args[0])(context, builder, args[0])
-    index = context.cast(builder, args[1], signature.args[1], types.int64)
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any, at: int = 0) -> Any:
+    """A pointer to the `vector` at index args[at + 1] of the contiguous array args[at], taken as flat."""
+    array = context.make_array(signature.args[at])(context, builder, args[at])
+    index = context.cast(builder, args[at + 1], signature.args[at + 1], types.int64)
     if context.enable_boundscheck:
         for end in (index, builder.add(index, _INT64(vector.count - 1))):
             cgutils.do_boundscheck(context, builder, end, array.nitems)
@@ -114,6 +114,22 @@ def store_word(typing_context: Any, array: Any, index: Any, word: Any) -> Any:
         builder.store(builder.bitcast(args[2], vector), _address(context, builder, signature, args, vector), align=1)
 
     return types.void(array, index, types.int64), generate
+
+
+@intrinsic
+def add_scaled(typing_context: Any, target: Any, index: Any, source: Any, start: Any, factor: Any) -> Any:
+    """target[index:][:16] += factor * source[start:][:16], in float64."""
+    vector = ir.VectorType(ir.DoubleType(), LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        into, given = (
+            _address(context, builder, signature, args, vector),
+            _address(context, builder, signature, args, vector, 2),
+        )
+        product = builder.fmul(builder.load(given, align=8), _broadcast(builder, args[4], vector))
+        builder.store(builder.fadd(builder.load(into, align=8), product), into, align=8)
+
+    return types.void(target, index, source, start, types.float64), generate
 
 
 @intrinsic

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 from numpy.typing import NDArray
 
+from mgard_dask.coding.lanes import add_scaled
 from mgard_dask.lifting.jit import kernel
 
 TAP_COUNTS = (0, 2, 4, 8, 11, 16)  # A band sends the first so many weights.
@@ -18,9 +20,9 @@ _TAPS = np.array(
 )
 _SAMPLES = 4096
 # Weights of neighbouring magnitudes, from all within the slice to mostly from earlier slices.
-BLENDS = np.array([(13, 6, 7, 4, 0, 0), (11, 5, 5, 3, 3, 2), (8, 3, 4, 2, 7, 3), (5, 2, 2, 1, 13, 4)], np.int32)
+BLENDS = np.array([(16, 5, 6, 3, 0, 0), (13, 4, 5, 2, 3, 2), (9, 3, 3, 2, 8, 3), (5, 2, 2, 1, 13, 4)], np.int32)
 _SHARES_ACROSS = np.array([[0], [0.22], [0.4], [0.65]], np.float32)
-_RUN = 4  # Neighbouring samples share their cache lines.
+_RUN = 8  # Neighbouring samples share their cache lines.
 
 
 class Predictor(NamedTuple):
@@ -33,20 +35,23 @@ def _gather(band: NDArray, lag: int, taps: NDArray, samples: NDArray) -> tuple[i
     """Fill `samples` with neighbourhoods from all over the band; return how many were looked at and kept."""
     _, height, width = band.shape
     runs = (band.size + _RUN - 1) // _RUN
-    looked_at, kept = 0, 0
+    flat, looked_at, kept = band.reshape(band.size), 0, 0
     for i in range(min(runs, 4 * len(samples) // _RUN + 1)):
         # A large prime stride visits each run once, in no relation to rows or slices.
         first = i * 2654435761 % runs * _RUN
+        s, y, x = first // (height * width), first // width % height, first % width
         for place in range(first, min(first + _RUN, band.size)):
-            s, y, x = place // (height * width), place // width % height, place % width
             content = 0
+            is_inner = s >= lag and 2 <= y < height - 1 and 2 <= x < width - 1
             for k in range(len(taps)):
-                slice_at = s - (lag if taps[k, 0] == 2 else taps[k, 0])
-                row, column = y + taps[k, 1], x + taps[k, 2]
-                inside = slice_at >= 0 and 0 <= row < height and 0 <= column < width
-                value = band[slice_at, row, column] if inside else 0
+                back, down, right = taps[k, 0], taps[k, 1], taps[k, 2]
+                inside = is_inner or (s >= back and 0 <= y + down < height and 0 <= x + right < width)
+                value = flat[uint64(place + (down - back * height) * width + right)] if inside else 0
                 samples[kept, k] = value
                 content |= value
+            x = x + 1 if x + 1 < width else 0
+            if x == 0:
+                s, y = (s, y + 1) if y + 1 < height else (s + 1, 0)
             looked_at += 1
             kept += content != 0
             if kept == len(samples):
@@ -58,11 +63,8 @@ def _gather(band: NDArray, lag: int, taps: NDArray, samples: NDArray) -> tuple[i
 def _add_moments(samples: NDArray, weights: NDArray, moments: NDArray) -> None:
     """BLAS would start threads for this, and fight with Dask's."""
     for i in range(len(samples)):
-        sample = samples[i]
         for j in range(17):
-            factor, row = weights[i] * sample[j], moments[j]
-            for k in range(16):
-                row[k] += factor * sample[k]
+            add_scaled(moments, 16 * j, samples, 17 * i, weights[i] * samples[i, j])
 
 
 @kernel
@@ -85,7 +87,9 @@ def _solve(moments: NDArray, counts: NDArray, options: NDArray) -> None:
 
 def fit(band: NDArray, lag: int) -> Predictor:
     samples = np.empty((min(max(band.size // 16, 512), _SAMPLES, band.size), len(_TAPS)))
-    looked_at, kept = _gather(band, lag, _TAPS, samples)
+    taps = _TAPS.copy()
+    taps[8:16, 0] = [min(lag, 1)] * 5 + [lag] * 3
+    looked_at, kept = _gather(band, lag, taps, samples)
     if kept < 8:
         return Predictor(np.zeros(0, np.int8), 0)
     samples = samples[:kept]

@@ -48,7 +48,7 @@ def contexts() -> Contexts:
     for scale in range(SCALES):
         # The mean magnitude of the neighbours' residuals, in the middle of this scale's range.
         magnitude = (math.ldexp(4.5 + scale % 4, scale // 4 + 4) - 64) / 1024
-        raw_bits = max(scale // 4 - 5, 0)
+        raw_bits = max((scale - 20) // 4, 0)
         spread = (magnitude + 0.16) / (1 << raw_bits)
         edges = _OFFSET_EDGES if scale < 16 else (0, 16, 33) if scale < 20 else (0, 33)
         for low, high in itertools.pairwise(edges):

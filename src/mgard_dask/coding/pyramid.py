@@ -18,11 +18,11 @@ from mgard_dask.coding.settings import Geometry, Scheme
 from mgard_dask.lifting.steps import Step, split
 from mgard_dask.lifting.uniform import uniform_step
 
-
 _Across = tuple[tuple[int, int], ...]  # Other axes that are still to be transformed, each with its order.
 _Part = tuple[slice, ...]
-_SHRINK = 0.03125  # Small coefficients are likelier, so open-loop ones come back a little nearer to zero.
-_DEAD_ZONE_ROUNDING = 0.42
+_DEAD_ZONE_ROUNDING = 0.42  # Under a half: a smaller integer saves more bits than its larger error costs.
+# Near the norms of the even and odd basis functions, and exact in binary.
+_EVEN_GAIN, _ODD_GAIN, _MOST_GAIN = 1.375, 0.8125, 1024.0
 
 
 def _order_of_splits(geometry: Geometry, scheme: Scheme, level: int) -> tuple[int, ...]:
@@ -51,14 +51,13 @@ def band_shape(shape: Sequence[int], name: str) -> tuple[int, ...]:
     return tuple(n if c == "*" else (n + (c == "a")) // 2 for n, c in zip(shape, name, strict=True))
 
 
-def _across_gains(length: int, closed_loop: bool) -> list[float]:
+def _across_gains(length: int) -> list[float]:
     """By how much the step shrinks at each place of a transformed axis, coarsest coefficients first."""
-    even, odd, most = (1.0, 1.0, 2.0) if closed_loop else (1.375, 0.8125, 1024.0)
     gains: list[float] = []
     gain = 1.0
     while length > 1:
-        gains = [gain * odd] * (length // 2) + gains
-        length, gain = (length + 1) // 2, min(gain * even, most)
+        gains = [gain * _ODD_GAIN] * (length // 2) + gains
+        length, gain = (length + 1) // 2, min(gain * _EVEN_GAIN, _MOST_GAIN)
     return [gain, *gains]
 
 
@@ -82,7 +81,6 @@ class Pyramid:
     def __init__(self, geometry: Geometry, scheme: Scheme, dtype: np.dtype) -> None:
         self.geometry, self.scheme, self.dtype = geometry, scheme, dtype
         self.names = [band_names(geometry, scheme, level) for level in range(geometry.levels + 1)]
-        self.shrink = 0.0 if scheme.closed_loop else _SHRINK
 
     def shapes(self, level: int) -> list[tuple[int, ...]]:
         return [band_shape(self.geometry.shape(level), name) for name in self.names[level]]
@@ -102,8 +100,8 @@ class Pyramid:
     def steps(self, level: int, code: int) -> NDArray:
         """The quantisation step of each slice."""
         steps = np.full(self.geometry.owned[: self.geometry.others], step_size(code))
-        for axis, _ in self.across(level):
-            gains = np.array(_across_gains(steps.shape[axis], self.scheme.closed_loop))
+        for axis, _ in () if self.scheme.closed_loop else self.across(level):
+            gains = np.array(_across_gains(steps.shape[axis]))
             steps /= gains.reshape(-1, *[1] * (steps.ndim - 1 - axis))
         with np.errstate(over="ignore"):
             return steps.astype(self.dtype)
@@ -115,7 +113,7 @@ class Pyramid:
             total = None
             for bands in tiers:
                 if (band := bands[index]) is not None:
-                    layer = dequantise(band.integers, self.steps(level, band.step_code), self.shrink)
+                    layer = dequantise(band.integers, self.steps(level, band.step_code))
                     total = layer if total is None else np.add(layer, total, out=layer)
             if total is None:
                 parts[name] = np.zeros(shape, self.dtype)
@@ -158,13 +156,12 @@ class Quantisation:
         earlier: "Quantisation | None",
         keep: bool,
     ) -> None:
-        """`earlier` is the tier that this one refines, made with `keep`."""
+        """`values` are overwritten. `earlier` is the tier that this one refines, made with `keep`."""
         self._pyramid, self._step, self._smoothness, self._keep = pyramid, step, smoothness, keep
         self._earlier = earlier._totals if earlier else {}
         self._totals: dict[tuple[int, str], NDArray] = {}
         self._bands: dict[tuple[int, str], Band] = {}
-        levels = pyramid.geometry.levels
-        self.values = self._level(levels, values if levels else values.copy())
+        self.values = self._level(pyramid.geometry.levels, values)
         self.bands = [[self._bands[level, name] for name in names] for level, names in enumerate(pyramid.names)]
         self._earlier = {}
 
@@ -183,7 +180,7 @@ class Quantisation:
         else:
             even, odd = step.forward(values, axis)
             even = code_even(even)
-        return step.inverse(even, code_odd(odd), axis)
+        return step.inverse(even, code_odd(odd), axis, out=values)
 
     def _level(self, level: int, values: NDArray) -> NDArray:
         return self._descend(level, "*" * values.ndim, self._pyramid.axes(level), values)
@@ -201,11 +198,11 @@ class Quantisation:
         above = geometry.levels - level
         gain = 2.0 ** (-self._smoothness * min(above, max(geometry.levels - 1, 0)))
         if scheme.closed_loop:
-            return gain * min(2.0, 1.15 ** (above + 0 * name.count("a")))
+            return gain * min(2.0, scheme.growth**above)
         for letter, depth in zip(name[geometry.others :], geometry.depths, strict=True):
             halvings = depth if letter == "*" else above + 1
             gain *= _synthesis_norm(scheme.order, scheme.projector, scheme.centered, halvings, letter == "d")
-        return gain * 0.96**above
+        return gain * scheme.growth**above
 
     def _band(self, level: int, name: str, values: NDArray) -> NDArray:
         pyramid = self._pyramid
@@ -220,7 +217,7 @@ class Quantisation:
             if not across:
                 if earlier is not None:
                     block -= earlier[part]
-                pieces.append((part, quantise(block, np.asarray(steps[part]), rounding, pyramid.shrink)))
+                pieces.append((part, quantise(block, np.asarray(steps[part]), rounding)))
                 if earlier is not None:
                     block += earlier[part]
                 if self._keep:

@@ -20,39 +20,37 @@ def step_size(code: int) -> float:
 
 @kernel
 def _quantise(values: NDArray, steps: NDArray, constants: NDArray, integers: NDArray) -> None:
-    rounding, shrink, limit, one = constants[0], constants[1], constants[2], constants[3]
+    rounding, limit, one = constants[0], constants[1], constants[2]  # In the type of the values.
     for s in range(len(values)):
         line, out, step = values[s], integers[s], steps[s]
         inverse = one / step
         for i in range(len(line)):
             size = np.floor(abs(line[i]) * inverse + rounding)
-            size = size if size < limit else limit
-            out[i] = math.copysign(size, line[i])
-            line[i] = math.copysign(size - shrink, line[i]) * step if size else size
+            whole = integers.dtype.type(math.copysign(size if size < limit else limit, line[i]))
+            out[i] = whole
+            line[i] = values.dtype.type(whole) * step
 
 
-@kernel
-def _dequantise(integers: NDArray, steps: NDArray, constants: NDArray, values: NDArray) -> None:
-    shrink = constants[0]
-    for s in range(len(values)):
-        line, given, step = values[s], integers[s], steps[s]
-        for i in range(len(line)):
-            whole = values.dtype.type(given[i])
-            line[i] = (whole - math.copysign(shrink, whole)) * step if whole else whole
-
-
-def quantise(values: NDArray, steps: NDArray, rounding: float, shrink: float) -> NDArray:
+def quantise(values: NDArray, steps: NDArray, rounding: float) -> NDArray:
     """The integers, with one step for each slice. `values` become what `dequantise` will return."""
     single = values.dtype == np.float32
     integers = np.empty(values.shape, np.int32 if single else np.int64)
-    constants = np.array([rounding, shrink, 2.0**30 if single else 2.0**56, 1], values.dtype)
+    constants = np.array([rounding, 2.0**30 if single else 2.0**56, 1], values.dtype)
     lines = (steps.size, values.size // steps.size)
     _quantise(values.reshape(lines), steps.flatten(), constants, integers.reshape(lines))
     return integers
 
 
-def dequantise(integers: NDArray, steps: NDArray, shrink: float) -> NDArray:
+@kernel
+def _dequantise(integers: NDArray, steps: NDArray, values: NDArray) -> None:
+    for s in range(len(values)):
+        line, given, step = values[s], integers[s], steps[s]
+        for i in range(len(line)):
+            line[i] = values.dtype.type(given[i]) * step
+
+
+def dequantise(integers: NDArray, steps: NDArray) -> NDArray:
     values = np.empty(integers.shape, steps.dtype)
     lines = (steps.size, values.size // steps.size)
-    _dequantise(integers.reshape(lines), steps.flatten(), np.array([shrink], steps.dtype), values.reshape(lines))
+    _dequantise(integers.reshape(lines), steps.flatten(), values.reshape(lines))
     return values

@@ -30,77 +30,84 @@ from mgard_dask.lifting.jit import inline, kernel
 STATE_FLOOR = 1 << 24
 MARGIN = 8  # Wavefronts of zeros before a slice.
 # The fields of a cursor, after the four rANS states.
-STATE_MASK, WORD, WORD_END, BIT, BIT_END, TOKEN, FIELDS = range(4, 11)
+FOUR_STATES, WORD, WORD_END, BIT, BIT_END, TOKEN, DUE, FIELDS = range(4, 12)
 _ESCAPE = 31
-_DUE = 32  # After a context's counts: how many more symbols until its table is rebuilt.
+_USED = 32  # After a context's counts: whether they have changed since its table was built.
 _FLAGS = 96 * 64
 _COUNT_STEP = 256
-
 _COUNT_LIMIT = 2048 * _COUNT_STEP
 
 
 @inline
-def _rebuild(base: int, counts: NDArray, starts: NDArray) -> None:
-    total = 0
-    for symbol in range(32):
-        total += counts[uint64(base + symbol)]
-    factor = ((65535 - 32) << 32) // total
-    running = 0
-    for symbol in range(32):
-        running += counts[uint64(base + symbol)]
-        starts[uint64(base + symbol + 1)] = ((running * factor) >> 32) + symbol + 1
-    if total > _COUNT_LIMIT:
-        store(counts, base, load(counts, base) >> 1)
-        store(counts, base + LANES, load(counts, base + LANES) >> 1)
-    counts[uint64(base + _DUE)] = min((total >> 10) + 1, 256)
+def _rebuild(counts: NDArray, starts: NDArray) -> None:
+    for base in range(0, len(counts), 64):
+        if not counts[uint64(base + _USED)]:
+            continue
+        counts[uint64(base + _USED)] = 0
+        total = 0
+        for symbol in range(32):
+            total += counts[uint64(base + symbol)]
+        factor = ((65535 - 32) << 32) // total
+        running = 0
+        for symbol in range(32):
+            running += counts[uint64(base + symbol)]
+            starts[uint64(base + symbol + 1)] = ((running * factor) >> 32) + symbol + 1
+        if total > _COUNT_LIMIT:
+            store(counts, base, load(counts, base) >> 1)
+            store(counts, base + LANES, load(counts, base + LANES) >> 1)
 
 
 @kernel
 def prepare(counts: NDArray, starts: NDArray) -> None:
     for base in range(0, len(counts), 64):
-        _rebuild(base, counts, starts)
+        counts[base + _USED] = 1
+    _rebuild(counts, starts)
 
 
 @inline
-def _learn(base: int, symbol: int, counts: NDArray, starts: NDArray) -> None:
-    counts[uint64(base + symbol)] += _COUNT_STEP
-    counts[uint64(base + _DUE)] -= 1
-    if counts[uint64(base + _DUE)] == 0:
-        _rebuild(base, counts, starts)
-
-
-@inline
-def _write_symbols(
-    count: int, keys: NDArray, symbols: NDArray, model: tuple[NDArray, ...], cursor: NDArray, tokens: NDArray
+def _code_symbols(
+    writing: bool,
+    count: int,
+    keys: NDArray,
+    symbols: NDArray,
+    model: tuple[NDArray, ...],
+    cursor: NDArray,
+    data: NDArray,
+    tokens: NDArray,
 ) -> None:
     lookup, counts, starts = model
     token = cursor[TOKEN]
-    for i in range(count):
-        base, symbol = int64(lookup[uint64(keys[i])]), int64(symbols[i])
-        tokens[uint64(token + i)] = load_word(starts, base + symbol)
-        _learn(base, symbol, counts, starts)
-    cursor[TOKEN] = token + count
-
-
-@inline
-def _read_symbols(
-    count: int, keys: NDArray, symbols: NDArray, model: tuple[NDArray, ...], cursor: NDArray, data: NDArray
-) -> None:
-    lookup, counts, starts = model
-    token, mask, word, word_end = cursor[TOKEN], cursor[STATE_MASK], cursor[WORD], cursor[WORD_END]
-    for i in range(count):
-        base, turn = int64(lookup[uint64(keys[i])]), uint64((token + i) & mask)
-        state = cursor[turn]
-        slot = state & 0xFFFF
-        symbol = count_up_to(starts, base, slot) - 1
-        start = int64(starts[uint64(base + symbol)])
-        state = (starts[uint64(base + symbol + 1)] - start) * (state >> 16) + slot - start
-        refill = (state - STATE_FLOOR) >> 63
-        cursor[turn] = state << (refill & 16) | load_word(data, word) & 0xFFFF & refill
-        word = min(word + (refill & 2), word_end)
-        symbols[i] = symbol
-        _learn(base, symbol, counts, starts)
-    cursor[TOKEN], cursor[WORD] = token + count, word
+    if writing:
+        for i in range(count):
+            base = int64(lookup[uint64(keys[i])])
+            tokens[uint64(token + i)] = load_word(starts, base + symbols[i])
+            counts[uint64(base + symbols[i])] += _COUNT_STEP
+            counts[uint64(base + _USED)] = 1
+    else:
+        # The states stay in registers, and counting has its own loop: a load that may depend on a store
+        # whose address is still unknown would make each symbol wait for the one before.
+        state, second, third, fourth, four_states = cursor[0], cursor[1], cursor[2], cursor[3], cursor[FOUR_STATES]
+        word, word_end = cursor[WORD], cursor[WORD_END]
+        for i in range(count):
+            base, slot = int64(lookup[uint64(keys[i])]), state & 0xFFFF
+            at = base + count_up_to(starts, base, slot) - 1
+            keys[i], symbols[i] = at, at - base
+            start = int64(starts[uint64(at)])
+            state = (starts[uint64(at + 1)] - start) * (state >> 16) + slot - start
+            refill = (state - STATE_FLOOR) >> 63
+            state = state << (refill & 16) | load_word(data, min(word, word_end)) & 0xFFFF & refill
+            word += refill & 2
+            if four_states:
+                state, second, third, fourth = second, third, fourth, state
+        cursor[0], cursor[1], cursor[2], cursor[3], cursor[WORD] = state, second, third, fourth, word
+        for i in range(count):
+            counts[uint64(keys[i])] += _COUNT_STEP
+            counts[uint64(keys[i] & -64 | _USED)] = 1
+    token += count
+    cursor[TOKEN] = token
+    if token >= cursor[DUE]:
+        _rebuild(counts, starts)
+        cursor[DUE] = token + min((token >> 3) + 32, 4096)
 
 
 @inline
@@ -110,9 +117,11 @@ def _write_raw(count: int, symbols: NDArray, widths: NDArray, lows: NDArray, cur
     for i in range(count):
         raw, width = int64(lows[i]), int64(widths[i])
         if symbols[i] == _ESCAPE:
-            folded = (raw << 1) ^ (raw >> 63)
-            width = bit_length(folded) + 4
-            raw = folded << 5 | width - 5
+            high = raw >> width
+            excess = ((high << 1) ^ (high >> 63)) - 15
+            extra = bit_length(excess) - 5
+            raw = ((excess << width | raw & ((1 << width) - 1)) << 1 | 1) << extra
+            width += 2 * extra + 5
         pending |= (raw & ((1 << width) - 1)) << (bit & 7)
         store_word(data, bit >> 3, pending)
         pending >>= ((bit & 7) + width) & 56
@@ -126,15 +135,26 @@ def _read_raw(count: int, symbols: NDArray, widths: NDArray, cursor: NDArray, da
     bit, bit_end = cursor[BIT], cursor[BIT_END]
     for i in range(count):
         raw, width = load_word(data, min(bit, bit_end) >> 3) >> (bit & 7), int64(widths[i])
+        high = symbols[i] - 15
         if symbols[i] == _ESCAPE:
-            width = raw & 31
-            folded = 1 << width | (raw >> 5) & ((1 << width) - 1)
-            symbols[i] = ((folded >> 1) ^ -(folded & 1)) + 15
-            bit += 5
-        else:
-            symbols[i] = ((symbols[i] - 15) << width | raw & ((1 << width) - 1)) + 15
+            extra = bit_length((raw | 1 << 24) & -(raw | 1 << 24)) - 1
+            raw >>= extra + 1
+            folded = (16 << extra | (raw >> width) & ((16 << extra) - 1)) + 15
+            high = (folded >> 1) ^ -(folded & 1)
+            bit += 2 * extra + 5
+        symbols[i] = (high << width | raw & ((1 << width) - 1)) + 15
         bit += width
     cursor[BIT] = bit
+
+
+@inline
+def _copy(source: NDArray, start: int, stride: int, target: NDArray, at: int, step: int, count: int) -> None:
+    for _ in range(count):
+        # Never true. It keeps the compiler from gather and scatter instructions, which are slower here.
+        if uint64(start | at) >> uint64(62):
+            break
+        target[uint64(at)] = source[uint64(start)]
+        start, at = start + stride, at + step
 
 
 @kernel
@@ -174,8 +194,7 @@ def code_band(
             here = this + (front + MARGIN) * pitch + top
             source = (s * height + top) * width + front - 2 * top
             if writing:
-                for i in range(length):
-                    values[uint64(here + i)] = flat[uint64(source + i * (width - 2))]
+                _copy(flat, source, width - 2, values, here, 1, length)
 
             # A block whose neighbours are all zero gets a flag that says whether it is all zero too.
             count = 0
@@ -225,10 +244,7 @@ def code_band(
 
             busy, unusual = 0, splat(0)
             for is_flags in (True, False):
-                if writing:
-                    _write_symbols(count, keys, symbols, model, cursor, tokens)
-                else:
-                    _read_symbols(count, keys, symbols, model, cursor, data)
+                _code_symbols(writing, count, keys, symbols, model, cursor, data, tokens)
                 if not is_flags:
                     break
                 flag = 0
@@ -250,7 +266,7 @@ def code_band(
                     flip = offset >> 31
                     spread = larger(load(spreads, i) + 64, 64)
                     scale = smaller((float_bits(spread) >> 21) - 532, 95)
-                    shift = larger((scale >> 2) - 5, 0) & ((lane_numbers() + (i - length)) >> 31)
+                    shift = larger((scale - 20) >> 2, 0) & ((lane_numbers() + (i - length)) >> 31)
                     store(keys, count, (scale << 6) + (offset ^ flip) - flip)
                     store(widths, count, shift)
                     unusual = unusual | shift
@@ -284,23 +300,25 @@ def code_band(
                 miss = (value << 6) - mean
                 store(sizes, here + i, smaller(larger(miss, splat(0) - miss) >> 2, 1 << 23))
             if not writing:
-                for i in range(length):
-                    flat[uint64(source + i * (width - 2))] = values[uint64(here + i)]
+                _copy(values, here, 1, flat, source, width - 2, length)
 
 
 @kernel
 def pack(tokens: NDArray, words: NDArray, cursor: NDArray) -> int:
     """rANS runs backwards: fill `words` from the end, leave the states in `cursor`, return the first word."""
-    first, mask = len(words), cursor[STATE_MASK]
-    for turn in range(4):
-        cursor[turn] = STATE_FLOOR
+    first, four_states = len(words), cursor[FOUR_STATES]
+    state = second = third = fourth = STATE_FLOOR
     for i in range(len(tokens) - 1, -1, -1):
-        state, token = cursor[uint64(i & mask)], int64(tokens[uint64(i)])
+        if four_states:
+            state, second, third, fourth = fourth, state, second, third
+        token = int64(tokens[uint64(i)])
         start = token & 0xFFFF
         frequency = (token >> 16) - start
         spill = ((frequency << 24) - 1 - state) >> 63
         words[uint64(first - 1)] = state
         first += spill
         state >>= spill & 16
-        cursor[uint64(i & mask)] = state + int64(uint64(state) // uint64(frequency)) * (65536 - frequency) + start
+        # Exact, since the state is under 2**40, and faster than an integer division.
+        state += int64(state / frequency) * (65536 - frequency) + start
+    cursor[0], cursor[1], cursor[2], cursor[3] = state, second, third, fourth
     return first

@@ -50,7 +50,10 @@ class Scheme:
     last_axis_first: bool = False
     across: tuple[tuple[int, ...], ...] = ()  # For each level, the order along each other axis.
     offset: float = 0.0
-    step: float = 2.5  # In bounds. Only writers use it.
+    # Only writers use these two: the finest step of an open loop, in bounds, and by how much each
+    # coarser level is quantised more finely.
+    step: float = 3.0
+    growth: float = 1.0
 
     @property
     def closed_loop(self) -> bool:
@@ -133,7 +136,7 @@ def check_choice(option: str, value: Any, allowed: Sequence[str]) -> None:
 def check_settings(scheme: Scheme, bounds: Bounds, others: int, levels: int) -> None:
     """Raises ValueError for settings, read from anywhere, that the coder must not be run with."""
     norms = [bounds.relative, bounds.rms, bounds.mean, bounds.sobolev[1] if bounds.sobolev else None]
-    positive = [scheme.step, *(bound for bound in norms if bound is not None)]
+    positive = [scheme.step, scheme.growth, *(bound for bound in norms if bound is not None)]
     finite = [
         *positive,
         *bounds.absolute,

@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +16,11 @@ from mgard_dask.coding.render import to_logarithm
 from mgard_dask.coding.settings import ACROSS_ORDERS, Bounds, Geometry, Scheme
 from mgard_dask.coding.special import present
 
-_PREDICTORS = ((3, True), (5, True), (7, True), (1, False), (2, False))
 _FEWEST_VALUES, _MOST_VALUES = 1 << 16, 1 << 19
 _WINDOWS = 2
+# An open loop's step, in bounds, and its growth. Small steps need few corrections; with large ones the
+# corrections carry the finest detail, which suits rough fields and loose bounds.
+_STEPS = ((3.0, 0.96), (2.0, 1.0), (6.0, 0.9))
 
 
 @dataclass(frozen=True)
@@ -28,33 +31,30 @@ class Choices:
     order: int | str = "auto"
     stencil: str = "auto"
 
-    def predictors(self) -> list[tuple[int, bool]]:
+    def predictors(self) -> list[list[tuple[int, bool]]]:
+        """(order, centered): the one to start from, then paths to try from there."""
         if isinstance(self.order, int):
-            options = [(self.order, True)] * (self.order % 2) + [(self.order, False)]
-            return [each for each in options if self._allows(each)][: 1 if self.order == 1 else 2]
-        spare = (3, False) if self.stencil == "element" else (1, True)
-        return [each for each in _PREDICTORS if self._allows(each)] + [spare] * (self.stencil != "auto")
-
-    def _allows(self, predictor: tuple[int, bool]) -> bool:
-        return self.stencil in ("auto", "centered" if predictor[1] else "element")
+            can_slide = self.order % 2 == 1 and self.stencil != "element"
+            both = can_slide and self.stencil == "auto" and self.order > 1
+            return [[(self.order, can_slide)], [(self.order, False)] * both]
+        if self.stencil == "element":
+            return [[(2, False)], [(1, False)], [(3, False), (4, False)]]
+        return [[(3, True)], [(5, True), (7, True)], [(1, True)]]
 
 
 def sample_windows(shape: Sequence[int], tile: Sequence[int], others: int) -> list[tuple[slice, ...]]:
     """Where to take the sample. It depends on shapes alone, so that any chunking gives the same bytes."""
-    budget = min(max(math.prod(shape) // 128, _FEWEST_VALUES), _MOST_VALUES)
+    budget = min(max(math.prod(shape) // 256, _FEWEST_VALUES), _MOST_VALUES)
     lengths = [min(n, t) for n, t in zip(shape, tile, strict=True)]
     if math.prod(shape) <= budget:
         return [tuple(slice(0, n) for n in lengths)]
     while math.prod(lengths) > budget // _WINDOWS:
-        # Other axes stay some 8 times shorter than coarsened ones; those end on a coarse node.
-        axis = max(range(len(shape)), key=lambda i: lengths[i] * (8 if i < others else 1))
-        lengths[axis] = (
-            (lengths[axis] + 1) // 2
-            if axis < others
-            else (lengths[axis] * 3 // 4 - 1) // 8 * 8 + 1
-            if lengths[axis] > 24
-            else lengths[axis] - 1
-        )
+        # Other axes stay some 8 times shorter than coarsened ones, and those end on a coarse node.
+        axis = max(range(len(shape)), key=lambda i: (lengths[i] - 1) * (8 if i < others else 1))
+        if axis < others:
+            lengths[axis] = (lengths[axis] + 1) // 2
+        else:
+            lengths[axis] = (lengths[axis] * 3 // 4 - 1) // 8 * 8 + 1 if lengths[axis] > 24 else lengths[axis] - 1
     windows = []
     for window in range(_WINDOWS):
         # One window towards the middle and one further out, since few fields are alike all over.
@@ -68,7 +68,7 @@ def sample_windows(shape: Sequence[int], tile: Sequence[int], others: int) -> li
 
 
 def _offset(samples: Sequence[NDArray], bounds: Bounds) -> float:
-    data = np.concatenate([sample[present(sample, bounds.fill)][::7] for sample in samples])
+    data = np.concatenate([sample[present(sample, bounds.fill)][::7] for sample in samples], dtype=np.float64)
     if bounds.relative is not None:
         data = to_logarithm(data, bounds.knee)
     data = data[np.abs(data) < 1e30]
@@ -114,16 +114,32 @@ def tune(samples: Sequence[NDArray], depths: tuple[int, ...], bounds: Bounds, ch
         ]
         return smallest([*uniform.values(), with_orders(mixed)])
 
+    def climb(scheme: Scheme, paths: Iterable[Iterable[dict[str, Any]]]) -> Scheme:
+        """Follow each path of changes for as long as it pays, and stop after the first that did."""
+        for path in paths:
+            best = scheme
+            for change in path:
+                if (better := smallest([best, dataclasses.replace(scheme, **change)])) == best:
+                    break
+                best = better
+            if best != scheme:
+                return best
+        return scheme
+
     def tune_projector(projector: str) -> Scheme:
-        predictors = choices.predictors()
-        scheme = Scheme(projector, *predictors[0], across=((0,) * others,) * (levels + 1), offset=offset)
+        first, *paths = choices.predictors()
+        closed_loop = projector == "interpolation"
+        growth = 1.12 if closed_loop else _STEPS[0][1] if pointwise else 1.0
+        plain = ((0,) * others,) * (levels + 1)
+        scheme = Scheme(projector, *first[0], closed_loop, plain, offset, _STEPS[0][0], growth)
         for axis in range(others):
             scheme = tune_across(scheme, axis)
-        scheme = smallest(dataclasses.replace(scheme, order=order, centered=centered) for order, centered in predictors)
-        if scheme.closed_loop:
-            return smallest([scheme, dataclasses.replace(scheme, last_axis_first=len(depths) > 1)])
+        scheme = climb(scheme, [[{"order": order, "centered": centered} for order, centered in path] for path in paths])
+        if closed_loop:
+            scheme = climb(scheme, [[{"last_axis_first": len(depths) < 2}]])
+            return climb(scheme, [[{"growth": 1.0}], [{"growth": 1.25}]])
         if pointwise:
-            scheme = smallest(dataclasses.replace(scheme, step=step) for step in (2.5, 2.0, 3.2, 4.2))
+            scheme = smallest(dataclasses.replace(scheme, step=step, growth=growth) for step, growth in _STEPS)
         return scheme
 
     offset = _offset(samples, bounds)

@@ -49,13 +49,14 @@ def split(values: NDArray, axis: int) -> tuple[NDArray, NDArray]:
     return even, odd
 
 
-def merge(even: NDArray, odd: NDArray, axis: int) -> NDArray:
-    """The inverse of `split`."""
+def merge(even: NDArray, odd: NDArray, axis: int, out: NDArray | None = None) -> NDArray:
+    """The inverse of `split`. Reusing the array that was split, as `out`, saves the cost of fresh memory."""
     before, after = even.shape[:axis], even.shape[axis + 1 :]
     length = even.shape[axis] + odd.shape[axis]
     if odd.shape != (*before, length // 2, *after):
         raise ValueError(f"shapes {even.shape} and {odd.shape} do not interleave along axis {axis}")
-    values = np.empty((*before, length, *after), even.dtype)
+    shape = (*before, length, *after)
+    values = np.empty(shape, even.dtype) if out is None else out.reshape(shape, copy=False)
     kernels.merge(as_lines(even, axis), as_lines(odd, axis), as_lines(values, axis))
     return values
 
@@ -77,11 +78,11 @@ class Step:
         self._update(coarse, detail, axis, 1)
         return coarse, detail
 
-    def inverse(self, coarse: NDArray, detail: NDArray, axis: int) -> NDArray:
+    def inverse(self, coarse: NDArray, detail: NDArray, axis: int, out: NDArray | None = None) -> NDArray:
         """The fine values. Both arguments are used as work space."""
         self._update(coarse, detail, axis, -1)
         self.predict.add_product(detail, coarse, axis)
-        return merge(coarse, detail, axis)
+        return merge(coarse, detail, axis, out)
 
     def _update(self, coarse: NDArray, detail: NDArray, axis: int, sign: int) -> None:
         if self.update is None:
