@@ -137,11 +137,15 @@ def _initial_model() -> NDArray:
     return np.append(chances << 8 | 1, [1 << 29] * 3).astype(np.int32)
 
 
-def _code(writing: bool, labels: NDArray, present: list[int], state: NDArray, data: NDArray) -> None:
+def _code(writing: bool, labels: NDArray, present: list[int], state: NDArray, data: NDArray) -> NDArray:
     *leading, height, width = [1, 1, *(length for length in labels.shape if length != 1)]
-    slices = labels.reshape(math.prod(leading), height, width)
+    slices, rows = labels.reshape(math.prod(leading), height, width), np.zeros((4, width + 4), np.uint8)
     for label in reversed(present):
-        _code_label(writing, slices, label, _initial_model().copy(), state, data, np.zeros((4, width + 4), np.uint8))
+        if writing:  # A decision takes at most two bytes, and a point brings three at most. Untouched pages are free.
+            written, data = data[: state[_AT]], np.zeros(state[_AT] + 6 * labels.size + 8, np.uint8)
+            data[: len(written)] = written
+        _code_label(writing, slices, label, _initial_model().copy(), state, data, rows)
+    return data
 
 
 def encode_mask(mask: Mask) -> bytes:
@@ -150,9 +154,8 @@ def encode_mask(mask: Mask) -> bytes:
     present = list(range(NEGATIVE + (not has_negatives), FIRST_SPECIAL + len(mask.palette)))
     if not present:
         return b""
-    # A decision takes at most two bytes, and a point brings at most three. Untouched pages cost nothing.
-    data, state = np.zeros(6 * labels.size * len(present) + 8, np.uint8), np.array([0, 0xFFFFFFFF, 0])
-    _code(True, labels, present, state, data)
+    state = np.array([0, 0xFFFFFFFF, 0])
+    data = _code(True, labels, present, state, np.zeros(0, np.uint8))
     body = data[: state[_AT]].tobytes() + int(state[_LOW]).to_bytes(4, "big")
     return varint(2 * len(mask.palette) + has_negatives) + mask.palette.tobytes() + body
 

@@ -10,7 +10,7 @@ from mgard_dask.coding.lanes import add_scaled
 from mgard_dask.lifting.jit import kernel
 
 TAP_COUNTS = (0, 2, 4, 8, 11, 16)  # A band sends the first so many weights.
-# Slices back (2 stands for the band's lag), rows and columns, in the order of rans.code_band.
+# Slices back (2 stands for the band's lag), rows and columns, in the order of rans.code_band; last, the value.
 _TAPS = np.array(
     [
         *[(0, 0, -1), (0, -1, 0), (0, -1, -1), (0, -1, 1), (0, 0, -2), (0, -2, 0), (0, -1, -2), (0, -2, -1)],

@@ -14,12 +14,11 @@ from numpy.typing import NDArray
 
 SYMBOLS = 32  # Residuals -15..15, then the escape.
 SCALES = 96
-OFFSETS = 33  # Distances of the prediction from the nearest integer, in 64ths.
 FLAG_CONTEXTS = 2  # The first contexts code whether a block holds anything.
 STRIDE = 64  # Table entries set aside for one context.
 PRIOR_WEIGHT = 64
 COUNT_STEP = 256  # What one occurrence adds to a count.
-_OFFSET_EDGES = (0, 2, 6, 12, 21, 33)
+_OFFSET_EDGES = (0, 2, 6, 12, 21, 33)  # Distances of the prediction from the nearest integer, in 64ths.
 
 
 class Contexts(NamedTuple):

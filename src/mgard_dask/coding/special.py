@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from mgard_dask.coding.masks import FIRST_SPECIAL, NEGATIVE, Mask
 from mgard_dask.coding.settings import Bounds
 
-# Fill values that files often leave undeclared: netCDF's default, CMIP's, CESM's, GrADS's, and the largest floats.
+# Fill values that files often leave undeclared: those of netCDF, CMIP, CESM, GrADS and Ferret, and the largest float32.
 _USUAL_FILLS = (
     9.969209968386869e36,
     9.96921e36,
     1e20,
     1e30,
+    1e34,
     1e35,
     1e36,
     9.99e33,
@@ -86,9 +87,9 @@ class Classes(NamedTuple):
     survey: Survey
 
 
-def classify(values: NDArray, bounds: Bounds, with_palette: Sequence[float] = ()) -> Classes:
+def classify(values: NDArray, bounds: Bounds) -> Classes:
     missing, found = _missing(values, bounds.fill)
-    wanted = [*_as(values.dtype, bounds.exact), *with_palette]
+    wanted = _as(values.dtype, bounds.exact)
     if missing is None and not wanted and bounds.relative is None:
         return Classes(None, None, found)
     if missing is not None:

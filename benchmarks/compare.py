@@ -1,0 +1,295 @@
+"""Size and speed beside SZ3, SPERR, ZFP and BitRound, all run here and now on the same arrays.
+
+    python benchmarks/compare.py FOLDER          a folder with a peers.json that lists files and variables
+    python benchmarks/compare.py FILE:VARIABLE...   your own
+
+It prints Markdown tables and draws size against speed. It needs the `bench` extra.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from peers import PEERS, Packed, bitround, sperr
+
+import mgard_dask
+from mgard_dask.labeled.sources import open_sources
+
+FRACTIONS = (1e-2, 1e-3, 1e-4)
+SETTINGS = {"defaults": {}, "interpolation": {"projector": "interpolation"}, "auto": {"projector": "auto"}}
+Fields = dict[str, xr.DataArray]
+
+
+def load_fields(inputs: Sequence[str]) -> Fields:
+    if len(inputs) == 1 and (listing := Path(inputs[0], "peers.json")).is_file():
+        cases = json.loads(listing.read_text())["cases"]
+        inputs = list(dict.fromkeys(f"{listing.parent / case['file']}:{case['variable']}" for case in cases))
+    fields = {}
+    for each in inputs:
+        path, _, name = each.rpartition(":")
+        field = open_sources([path])[name].astype("float32").load().drop_encoding()
+        fields[f"{Path(path).stem} {name}"] = field.reset_coords(drop=True).rename("v")
+    return fields
+
+
+def as_slices(field: xr.DataArray) -> np.ndarray:
+    return np.ascontiguousarray(field.values.reshape(-1, *field.shape[-2:]))
+
+
+def span(field: xr.DataArray) -> float:
+    return float(field.max()) - float(field.min())
+
+
+def is_masked(field: xr.DataArray) -> bool:
+    return bool(field.isnull().any())
+
+
+def geometric_mean(values: Sequence[float]) -> float:
+    return float(np.exp(np.mean(np.log(values)))) if values else float("nan")
+
+
+def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print(
+            "| " + " | ".join(f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row) + " |",
+            flush=True,
+        )
+
+
+def ours(field: xr.DataArray, store: Path, **options: Any) -> Packed:
+    field.mgard.compress(store, **options)
+    size = sum(path.stat().st_size for path in (store / "v").rglob("*") if path.is_file() and path.name != "zarr.json")
+    return Packed(size, lambda: mgard_dask.open_dataset(store)["v"].values)
+
+
+def our_size(field: xr.DataArray, store: Path, bound: float | None = None, **options: Any) -> int:
+    packed = ours(field, store, abs_error=bound, **options) if bound else ours(field, store, **options)
+    if bound and np.nanmax(np.abs(packed.unpack().astype(float) - field.values)) > bound:
+        raise AssertionError(f"The bound {bound} does not hold.")
+    shutil.rmtree(store)
+    return packed.size
+
+
+def smaller(peer: Callable[..., Packed], values: np.ndarray, bound: float) -> Packed:
+    return min((peer(values, bound, whole) for whole in (True, False)), key=lambda packed: packed.size)
+
+
+def sizes(fields: Fields, store: Path) -> None:
+    rows, scores = [], {(masked, name): [] for masked in (False, True) for name in [*SETTINGS, *PEERS]}
+    for label, field in fields.items():
+        values, masked = as_slices(field), is_masked(field)
+        for fraction in FRACTIONS:
+            bound = fraction * span(field)
+            found = {name: our_size(field, store, bound, **options) for name, options in SETTINGS.items()}
+            found |= {
+                name: smaller(peer, values, bound).size
+                for name, peer in PEERS.items()
+                if not (masked and name == "ZFP")
+            }
+            best = min(found["SZ3"], found["SPERR"])
+            for name, size in found.items():
+                scores[masked, name].append(best / size)
+            rows.append(
+                [label, f"{fraction:g}", found["SZ3"], found["SPERR"], *(best / found[name] for name in SETTINGS)]
+            )
+    table("Size by case", ["field", "bound / range", "SZ3 bytes", "SPERR bytes", *SETTINGS], rows)
+    summary = [
+        [
+            name,
+            geometric_mean(scores[False, name]),
+            min(scores[False, name], default="-"),
+            geometric_mean(scores[True, name]),
+        ]
+        for name in [*SETTINGS, *PEERS]
+    ]
+    table("Size score", ["method", "unmasked", "worst unmasked case", "masked"], summary)
+
+
+def other_bounds(fields: Fields, store: Path) -> None:
+    at_equal_rms, tier_costs, rows = [], [], []
+    for label, field in fields.items():
+        if is_masked(field):
+            continue
+        values, bounds = as_slices(field), [fraction * span(field) for fraction in FRACTIONS]
+        for bound in bounds:
+            packed = smaller(sperr, values, bound)
+            rms = float(np.sqrt(np.mean(np.square(packed.unpack().astype(float) - values))))
+            at_equal_rms.append(packed.size / our_size(field, store, rms_error=rms))
+        tier_costs.append(our_size(field, store, abs_error=bounds) / our_size(field, store, bounds[-1]))
+        positive = values[values > 0]
+        if positive.size > values.size / 2 and np.median(positive) < positive.mean() / 2:  # Skewed, as rain is.
+            for name in ("defaults", "auto"):
+                size = our_size(field, store, point_rel_error=0.01, **SETTINGS[name])
+                for level in (3, 19):
+                    ratio = bitround(values, 0.01, level).size / size
+                    rows.append([f"{label}, point_rel_error=0.01: BitRound with zstd {level} / {name}", f"{ratio:.3f}"])
+    rows.append(["SPERR / defaults at equal RMS error", geometric_mean(at_equal_rms)])
+    rows.append(["Three tiers / the finest bound alone", geometric_mean(tier_costs)])
+    table("Other bounds", ["bytes", "ratio"], rows)
+
+
+@contextmanager
+def cores(count: int) -> Iterator[None]:
+    """Pins every thread of this process, where the system can."""
+
+    def pin(allowed: set[int]) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), allowed)
+
+    before = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    if before:
+        pin(set(sorted(before)[:count]))
+    try:
+        with dask.config.set(num_workers=count):
+            yield
+    finally:
+        if before:
+            pin(before)
+
+
+def series(field: xr.DataArray, megabytes: int) -> xr.DataArray:
+    """A long series: the field's own slices, shifted further along the last axis each time that they repeat."""
+    slices = as_slices(field)
+    count = -(-megabytes * 10**6 // slices[0].nbytes)
+    steps = [np.roll(slices[i % len(slices)], 37 * (i // len(slices)), axis=1) for i in range(count)]
+    return xr.DataArray(np.stack(steps), dims=("time", "lat", "lon"), name="v")
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def race(
+    field: xr.DataArray, fraction: float, store: Path, names: Sequence[str], rounds: int
+) -> dict[str, tuple[float, float, int]]:
+    """The best seconds to compress and to decompress, and the fewest bytes. Turns alternate, to share any noise."""
+    values, bound = field.values, fraction * span(field)
+    runs: dict[tuple[str, bool], list[tuple[float, float, int]]] = {}
+    entries = [(name, whole) for name in names for whole in ((False, True) if name in PEERS else (False,))]
+    for name in SETTINGS.keys() & names:  # Loads or compiles the kernels.
+        our_size(field[:2], store, bound, **SETTINGS[name])
+    for _ in range(rounds):
+        for name, whole in entries:
+            if name in PEERS:
+                packing, packed = timed(lambda: PEERS[name](values, bound, whole))  # noqa: B023
+            else:
+                packing, packed = timed(lambda: ours(field, store, abs_error=bound, **SETTINGS[name]))  # noqa: B023
+            runs.setdefault((name, whole), []).append((packing, timed(packed.unpack)[0], packed.size))
+            shutil.rmtree(store, ignore_errors=True)
+        # An arrangement that is far slower both ways is not worth repeating.
+        entries = [
+            (name, whole)
+            for name, whole in entries
+            if any(runs[name, whole][0][i] < 1.3 * runs.get((name, not whole), runs[name, whole])[0][i] for i in (0, 1))
+        ]
+    return {
+        name: tuple(map(min, zip(*(run for key in runs if key[0] == name for run in runs[key]), strict=True)))
+        for name in names
+    }
+
+
+def draw(results: dict[str, tuple[float, float, int]], nbytes: int, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    for i, (axes, title) in enumerate(zip(figure.subplots(1, 2, sharey=True), ("Compress", "Decompress"), strict=True)):
+        for name, result in results.items():
+            point = (nbytes / result[i] / 1e6, nbytes / result[2])
+            axes.plot(*point, "o", color="tab:blue" if name in SETTINGS else "tab:gray")
+            below = name in ("defaults", "SZ3")
+            axes.annotate(name, point, xytext=(0, -13 if below else 6), textcoords="offset points", ha="center")
+        axes.set(title=title, xlabel="MB/s on one core", xscale="log", ylabel=None if i else "compression ratio")
+        axes.margins(0.15)
+    figure.suptitle("mgard-dask (blue) and its peers at 1e-3 of the range")
+    figure.savefig(path, dpi=90)
+
+
+def speeds(fields: Fields, store: Path, options: argparse.Namespace) -> None:
+    def area(field: xr.DataArray) -> int:
+        return field.shape[-2] * field.shape[-1]
+
+    plain, masked = ([field for field in fields.values() if is_masked(field) == wanted] for wanted in (False, True))
+    large, rest = max(plain or masked, key=area), options.megabytes // 4
+    cases = {
+        "1e-3": (large, options.megabytes, 1e-3),
+        "1e-2": (large, rest, 1e-2),
+        "1e-4": (large, rest, 1e-4),
+        "1e-3, float64": (large.astype("float64"), 2 * rest, 1e-3),
+        "1e-3, small grid": (min(plain or masked, key=area), rest, 1e-3),
+    } | ({"1e-3, masked": (max(masked, key=area), rest, 1e-3)} if masked else {})
+    rows = []
+    for label, (field, megabytes, fraction) in list(cases.items())[: 1 if options.main_case else None]:
+        data, is_main = series(field, megabytes), label == "1e-3"
+        names = ["defaults", "interpolation", "SZ3", "SPERR", *(["ZFP", "BitRound"] if is_main and plain else [])]
+        with cores(1):
+            found = race(data, fraction, store, names, options.rounds)
+        for name, peer in (("defaults", "SPERR"), ("interpolation", "SZ3")):
+            times = [
+                f"{found[each][0] / data.size * 1e9:.1f} / {found[each][1] / data.size * 1e9:.1f}"
+                for each in (name, peer)
+            ]
+            ratios = [found[peer][i] / found[name][i] for i in range(3)]
+            rows.append([f"{label} ({' x '.join(map(str, data.shape))})", f"{name} : {peer}", *ratios, *times])
+        if is_main:
+            draw(found, data.nbytes, options.picture)
+    header = ["case", "pair", "compress", "decompress", "size", "our ns per value", "peer's ns per value"]
+    table("Speed on one core, as the peer's time or bytes over ours", header, rows)
+
+    data, by_threads = series(large, options.megabytes), {}
+    for _ in range(options.rounds):
+        for count in (1, 2):
+            with cores(count):
+                by_threads.setdefault(count, []).append(race(data, 1e-3, store, ["defaults"], 1)["defaults"])
+    ratios = [min(run[i] for run in by_threads[1]) / min(run[i] for run in by_threads[2]) for i in (0, 1)]
+    ours(data, store, abs_error=1e-3 * span(data))
+    level = -min(4, mgard_dask.info(store).to_dict()["levels"] + 1)
+    with cores(1):
+        full, coarse = (
+            min(timed(lambda: mgard_dask.open_dataset(store, level=each).load())[0] for _ in range(options.rounds))  # noqa: B023
+            for each in (-1, level)
+        )
+    rows = [
+        ["Two threads, compress", ratios[0]],
+        ["Two threads, decompress", ratios[1]],
+        [f"level={level}", full / coarse],
+    ]
+    table("Speed-ups with the defaults", ["over one thread, or a full read", "times as fast"], rows)
+    shutil.rmtree(store)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("inputs", nargs="+")
+    parser.add_argument("--only", choices=("size", "speed"))
+    parser.add_argument("--main-case", action="store_true", help="time the largest field at 1e-3 of its range alone")
+    parser.add_argument("--megabytes", type=int, default=250, help="of the main timed series")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--picture", type=Path, default=Path("size-against-speed.png"))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    fields = load_fields(options.inputs)
+    with tempfile.TemporaryDirectory() as folder:
+        store = Path(folder, "bench.zarr")
+        if options.only != "speed":
+            sizes(fields, store)
+            other_bounds(fields, store)
+        if options.only != "size":
+            speeds(fields, store, options)
+
+
+if __name__ == "__main__":
+    main()

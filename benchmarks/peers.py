@@ -1,0 +1,68 @@
+"""The compressors to compare with, each as a pair of functions between an array and bytes."""
+
+import io
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import h5py
+import hdf5plugin
+import numcodecs
+import numpy as np
+from pysz import sz, szConfig, szErrorBoundMode
+
+
+class Packed(NamedTuple):
+    size: int  # The payload alone, without any container.
+    unpack: Callable[[], np.ndarray]
+
+
+def sz3(values: np.ndarray, bound: float, whole: bool) -> Packed:
+    config = szConfig()
+    config.errorBoundMode, config.absErrorBound = szErrorBoundMode.ABS, bound
+    parts = [values.squeeze()] if whole else list(values)
+    packed = [sz.compress(part, config)[0] for part in parts]
+
+    def unpack() -> Any:  # A list of slices: stacking them would add a copy that SZ3 does not need.
+        return [sz.decompress(data, part.dtype.type, part.shape)[0] for data, part in zip(packed, parts, strict=True)]
+
+    return Packed(sum(map(len, packed)), unpack)
+
+
+def _through_hdf5(values: np.ndarray, whole: bool, codec: Any) -> Packed:
+    file = io.BytesIO()
+    with h5py.File(file, "w") as written:
+        chunks = values.shape if whole else (1, *values.shape[1:])
+        array = written.create_dataset("values", data=values, chunks=chunks, **codec)
+        written.flush()
+        size = array.id.get_storage_size()
+
+    def unpack() -> np.ndarray:
+        with h5py.File(file) as read:
+            return read["values"][...]
+
+    return Packed(size, unpack)
+
+
+def sperr(values: np.ndarray, bound: float, whole: bool) -> Packed:
+    masked = {"missing_value_mode": 1} if np.isnan(values).any() else {}
+    return _through_hdf5(values, whole, hdf5plugin.Sperr(absolute=bound, swap=True, **masked))
+
+
+def zfp(values: np.ndarray, bound: float, whole: bool) -> Packed:
+    return _through_hdf5(values, whole, hdf5plugin.Zfp(accuracy=bound))
+
+
+def bitround(values: np.ndarray, relative_bound: float, level: int = 3) -> Packed:
+    """Keeps the fewest mantissa bits that guarantee the bound, then shuffles and compresses with Zstandard."""
+    bits = int(np.clip(np.ceil(-np.log2(relative_bound)) - 1, 0, np.finfo(values.dtype).nmant))
+    shuffle, zstd = numcodecs.Shuffle(values.itemsize), numcodecs.Zstd(level)
+    data = zstd.encode(shuffle.encode(numcodecs.BitRound(bits).encode(values.copy())))
+    return Packed(len(data), lambda: np.frombuffer(shuffle.decode(zstd.decode(data)), values.dtype))
+
+
+def bitround_absolute(values: np.ndarray, bound: float, whole: bool) -> Packed:
+    # Values under 2**k are off by at most 2**(k - 1) times the relative bound.
+    return bitround(values, bound / 2.0 ** np.floor(np.log2(np.nanmax(np.abs(values)))))
+
+
+PEERS = {"SZ3": sz3, "SPERR": sperr, "ZFP": zfp, "BitRound": bitround_absolute}
