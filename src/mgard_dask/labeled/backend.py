@@ -1,6 +1,7 @@
 """The "mgard" engine of xarray. xarray imports this module whenever it lists engines, so it stays light."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -25,8 +26,8 @@ class MgardBackend(BackendEntrypoint):
         if not isinstance(filename_or_obj, str | os.PathLike):
             return False
         try:
-            with open(os.path.join(filename_or_obj, "zarr.json"), "rb") as root:
-                return b'"mgard"' in root.read(256)
+            with open(os.path.join(os.path.expanduser(filename_or_obj), "zarr.json"), "rb") as root:
+                return bool(re.search(rb'"mgard"\s*:\s*\{\s*"version"', root.read(512)))
         except (OSError, ValueError):
             return False
 
@@ -40,23 +41,37 @@ class MgardBackend(BackendEntrypoint):
         upsample: bool = False,
         group: str | None = None,
         storage_options: Mapping[str, Any] | None = None,
+        mask_and_scale: Any = None,
+        decode_times: Any = None,
+        decode_timedelta: Any = None,
+        use_cftime: Any = None,
+        decode_coords: Any = None,
+        concat_characters: Any = None,  # Text is stored whole, so there is nothing to join.
+        _inherit: bool = True,
     ) -> xr.Dataset:
-        return _opened(filename_or_obj, storage_options).dataset(group, level, abs_error, upsample, drop_variables)
+        from mgard_dask.labeled.encoding import recoded
+
+        store = _opened(filename_or_obj, storage_options)
+        dataset = store.dataset(group, level, abs_error, upsample, drop_variables, inherit=_inherit)
+        return recoded(dataset, mask_and_scale, decode_times, decode_timedelta, use_cftime, decode_coords)
 
     def open_groups_as_dict(
         self,
         filename_or_obj: Any,
         *,
         drop_variables: str | Iterable[str] | None = None,
-        level: int = -1,
-        abs_error: float | Mapping[str, float] | None = None,
-        upsample: bool = False,
+        group: str | None = None,
         storage_options: Mapping[str, Any] | None = None,
+        **options: Any,
     ) -> dict[str, xr.Dataset]:
         store = _opened(filename_or_obj, storage_options)
+        top = store.group(group).path
         return {
-            f"/{group.path}": store.dataset(group.path, level, abs_error, upsample, drop_variables, inherit=False)
-            for group in store.manifest.groups
+            f"/{each.path.removeprefix(top).lstrip('/')}": self.open_dataset(
+                store, drop_variables=drop_variables, group=each.path, _inherit=each.path == top, **options
+            )
+            for each in store.manifest.groups
+            if f"{each.path}/".startswith(f"{top}/") or not top
         }
 
     def open_datatree(self, filename_or_obj: Any, *, drop_variables: Any = None, **options: Any) -> xr.DataTree:

@@ -1,6 +1,7 @@
 """Turns a dataset and options into a job. It reads coordinates and weights, and no data."""
 
 import hashlib
+import re
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -41,6 +42,10 @@ def shape_of(variable: xr.Variable, source: Source) -> planning.Shape:
 def choose_bounds(inputs: Inputs, options: Options) -> dict[str, dict[str, Any]]:
     """By label, the bounds that each variable has been given."""
     exact = {label_of(path, name) for path, each in inputs.with_inherited.items() for name in cf.exact_names(each)}
+    means = options.bounds.get("mean_error") or {}
+    # The bound on means is checked with the weights as they are, so a reader must get those.
+    weights = [pair[0] for pair in (means.values() if isinstance(means, dict) else [means]) if isinstance(pair[0], str)]
+    exact |= {label for label, (_, name) in inputs.places.items() if name in weights}
     floats = [label for label, each in inputs.variables.items() if each.dtype.kind == "f" and each.dtype.itemsize <= 8]
     return options.for_variables(inputs.variables, [label for label in floats if label not in exact])
 
@@ -151,6 +156,9 @@ def draft_job(inputs: Inputs, options: Options) -> tuple[Job, dict[str, NDArray]
         )
     variables, chosen = inputs.variables, choose_bounds(inputs, options)
     known_dims = dict.fromkeys(str(dim) for variable in variables.values() for dim in variable.dims)
+    for name in (*inputs.own, *variables, *known_dims):
+        if re.search("[\ud800-\udfff]", name):  # JSON could write it, but not read it back.
+            raise ValueError(f"The name {name!r} is not valid Unicode. Rename that group, variable or dimension.")
     for option, names in (("dims", options.dims or ()), ("tile", options.tile)):
         for dim in names:
             if dim not in known_dims:

@@ -1,6 +1,7 @@
-"""The part of a variable's `.encoding` that cannot change a value at the next save."""
+"""CF encoding: the part that cannot change a value at the next save, and xarray's keywords for decoding."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,36 @@ def kept_encoding(variable: xr.Variable, lossy: bool) -> dict:
     if candidate and not lossy and variable._in_memory and not _round_trips(variable, candidate):
         return kept
     return kept | candidate
+
+
+def recoded(
+    dataset: xr.Dataset, mask_and_scale: Any, times: Any, timedelta: Any, use_cftime: Any, coords: Any
+) -> xr.Dataset:
+    """The dataset as xarray's decoding keywords ask. A store holds values as they went in, and None leaves them so."""
+    if all(each is None for each in (mask_and_scale, times, timedelta, use_cftime, coords)):
+        return dataset
+    if times is None and use_cftime is not None:
+        times = True
+    if timedelta is None and times is False:
+        timedelta = False
+    variables = dict(dataset.variables)
+    for name, variable in dataset.variables.items():
+        for asked, coder in ((times, xr.coders.CFDatetimeCoder()), (timedelta, xr.coders.CFTimedeltaCoder())):
+            own = asked.get(name) if isinstance(asked, Mapping) else asked
+            if own is not None and variable.dtype.kind in "mMO":
+                variables[name] = coder.encode(variables[name].to_base_variable(), name)
+    numbers = xr.Dataset(variables, attrs=dataset.attrs)
+    numbers = numbers if coords is False else numbers.set_coords(list(dataset.coords))
+    numbers.encoding = dataset.encoding
+    return xr.decode_cf(
+        numbers,
+        concat_characters=False,
+        mask_and_scale=mask_and_scale or False,
+        decode_times=times or False,
+        decode_coords=coords or False,
+        use_cftime=use_cftime,
+        decode_timedelta=timedelta or False,
+    )
 
 
 def is_packed(encoding: dict) -> bool:

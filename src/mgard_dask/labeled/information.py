@@ -8,7 +8,7 @@ from typing import Any
 
 from mgard_dask.coding.layers import level_name
 from mgard_dask.labeled.report import named_bounds, variable_report
-from mgard_dask.labeled.tables import Tabular, format_bytes
+from mgard_dask.labeled.tables import Tabular, format_bound, format_bytes
 from mgard_dask.labeled.views import OpenStore, storage_of
 from mgard_dask.store.fetching import Fetcher
 from mgard_dask.store.manifest import FORMAT_VERSION, Compressed, Variable
@@ -76,35 +76,17 @@ class Info(Tabular):
     def _table(self) -> tuple[str, Sequence[Sequence[str]]]:
         rows = [["variable", "tier", "level", "shape", "bytes", "guaranteed error"]]
         for name, each in self.variables.items():
-            kind = (
-                "lossless"
-                if each["lossless"]
-                else f"{each['projector']}, ratio {each['raw_bytes'] / each['stored_bytes']:.1f}"
-            )
-            rows.append(
-                [
-                    f"{name} ({each['dtype']})",
-                    "",
-                    "",
-                    _shape(each["shape"]),
-                    format_bytes(each["stored_bytes"]),
-                    kind,
-                ]
-            )
+            kind = "lossless"
+            if not each["lossless"]:
+                kind = f"{each['projector']}, ratio {each['raw_bytes'] / each['stored_bytes']:.1f}"
+            size = format_bytes(each["stored_bytes"])
+            rows.append([f"{name} ({each['dtype']})", "", "", _shape(each["shape"]), size, kind])
             for tier in each.get("tiers", ()):
                 for level in tier["levels"]:
-                    rows.append(
-                        [
-                            "",
-                            str(tier["tier"]),
-                            str(level["level"]),
-                            _shape(level["shape"]),
-                            format_bytes(level["bytes"]),
-                            "",
-                        ]
-                    )
+                    size = format_bytes(level["bytes"])
+                    rows.append(["", str(tier["tier"]), str(level["level"]), _shape(level["shape"]), size, ""])
                 rest = tier["bytes"] - sum(level["bytes"] for level in tier["levels"])
-                bounds = ", ".join(f"{key} {bound:.6g}" for key, bound in tier["bounds"].items())
+                bounds = ", ".join(f"{key} {format_bound(bound)}" for key, bound in tier["bounds"].items())
                 rows.append(["", str(tier["tier"]), "full", _shape(each["shape"]), format_bytes(rest), bounds])
         total = format_bytes(sum(each["stored_bytes"] for each in self.variables.values()))
         levels = f"levels 0 to {self.levels} over {', '.join(self.dims)}" if self.levels else "one level"

@@ -1,12 +1,14 @@
 """Reading: one level at a time, or all of them from coarse to fine."""
 
 import itertools
+import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from mgard_dask.errors import suggest
 from mgard_dask.labeled.backend import MgardBackend
@@ -56,12 +58,23 @@ def _in_index_order(index: pd.Index, wanted: slice) -> slice:
     return slice(first, last, wanted.step)
 
 
-def _coarse_positions(wanted: Any, fine: int, coarse: int) -> Any:
-    stride = next(1 << k for k in itertools.count() if -(-fine // (1 << k)) <= coarse)
-    if not isinstance(wanted, slice):
-        return np.arange(fine)[wanted] // stride
-    start, stop, step = wanted.indices(fine)
-    return wanted if stride == 1 else slice(-(-start // stride), -(-stop // stride), max(step // stride, 1))
+def _positions(full: xr.Dataset, dim: str, wanted: Any) -> NDArray:
+    """The part of a region along one dim, as positions at full resolution."""
+    places = xr.DataArray(np.arange(full.sizes[dim]), dims=dim)
+    if dim not in full.indexes:
+        return places.isel({dim: wanted}).values
+    index, places = full.indexes[dim], places.assign_coords({dim: full.variables[dim]})
+    if isinstance(wanted, slice):
+        return places.sel({dim: _in_index_order(index, wanted)}).values
+    return places.sel({dim: wanted}, method="nearest" if index.dtype.kind == "f" else None).values
+
+
+def _coarse_range(positions: NDArray, stride: int) -> slice | NDArray:
+    """The coarse nodes among evenly spaced positions, or else the one whose cell holds them all."""
+    step = int(positions[1] - positions[0]) if positions.size > 1 else 1
+    last = int(positions.max()) // stride
+    nodes = slice(min(-(-int(positions.min()) // stride), last), last + 1, max(abs(step) // stride, 1))
+    return nodes if step > 0 else np.arange(last + 1)[nodes][::-1]
 
 
 def select(
@@ -74,20 +87,21 @@ def select(
 
     A region is in coordinate values, as for `sel`, or in full-resolution positions along a dim without any.
     """
+    if not isinstance(region, Mapping | None):
+        raise ValueError(f"region={region!r:.60} does not map dims to places. Try {{'lat': slice(30, 60)}}.")
     for dim, wanted in (region or {}).items():
         if dim not in dataset.dims:
             raise ValueError(f"region names {dim!r}, which is not a dimension. {suggest(dim, dataset.dims)}")
-        is_coarse = dataset.sizes[dim] < full.sizes[dim]
         try:
-            if dim not in dataset.indexes:
-                dataset = dataset.isel({dim: _coarse_positions(wanted, full.sizes[dim], dataset.sizes[dim])})
-            elif isinstance(wanted, slice):
-                dataset = dataset.sel({dim: _in_index_order(dataset.indexes[dim], wanted)})
-            else:
-                is_number = dataset.indexes[dim].dtype.kind == "f"
-                dataset = dataset.sel({dim: wanted}, method="nearest" if is_coarse or is_number else None)
+            positions = _positions(full, dim, wanted)
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise ValueError(f"region has {dim}={wanted!r}, which that dimension does not hold ({error}).") from None
+        if not positions.size:
+            held = "runs from {} to {}".format(*full[dim].values[[0, -1]]) if full.sizes[dim] else "is empty"
+            raise ValueError(f"region has {dim}={wanted!r}, which selects nothing: that dimension {held}.")
+        stride = next(1 << k for k in itertools.count() if -(-full.sizes[dim] // (1 << k)) <= dataset.sizes[dim])
+        is_range = isinstance(wanted, slice)
+        dataset = dataset.isel({dim: _coarse_range(positions, stride) if is_range else positions // stride})
     if variables is not None:
         names = [variables] if isinstance(variables, str) else list(variables)
         for name in names:
@@ -108,9 +122,9 @@ def select(
 
 def progressive(
     store: Any,
+    *,
     variables: str | Sequence[str] | None = None,
     region: Mapping[str, Any] | None = None,
-    *,
     abs_error: float | Mapping[str, float] | None = None,
     upsample: bool = False,
     group: str | None = None,
@@ -126,13 +140,13 @@ def progressive(
     memory_limit : the bytes of partly decoded tiles to keep between steps. Within it no level is fetched or
         decoded twice. A step of up to this size comes loaded, and a larger one lazy.
     """
-    if isinstance(memory_limit, bool) or not isinstance(memory_limit, int | float) or not memory_limit >= 0:
+    if isinstance(memory_limit, bool) or not isinstance(memory_limit, numbers.Real) or not memory_limit >= 0:
         raise ValueError(f"memory_limit={memory_limit!r} is not a number of bytes. Try 2**30.")
     opened, memo = OpenStore(store, storage_options), Memo(memory_limit)
     full = opened.dataset(group, memo=memo)
     chosen = select(full, full, variables, region)  # Bad arguments are refused at the call, not at the first step.
     left_out = set(map(str, full.data_vars)) - set(chosen.variables)
-    opened.dataset(group, abs_error=abs_error, drop=left_out)
+    opened.dataset(group, abs_error=abs_error, drop=left_out, memo=memo)
 
     def steps() -> Iterator[xr.Dataset]:
         for level in range(opened.manifest.levels + 1):

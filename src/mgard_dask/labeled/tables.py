@@ -1,5 +1,6 @@
 """Small tables, as text for a terminal and as HTML for a notebook."""
 
+import decimal
 import html
 from collections.abc import Sequence
 
@@ -10,6 +11,12 @@ def format_bytes(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} TB" if count < 999.5 else f"{count:.0f} TB"
+
+
+def format_bound(bound: float) -> str:
+    """Rounded up, so that it stays true and can be asked for as it is shown."""
+    context = decimal.Context(prec=6, rounding=decimal.ROUND_CEILING)
+    return f"{float(context.create_decimal(repr(float(bound)))):.6g}"
 
 
 def printable(text: str) -> str:

@@ -1,5 +1,6 @@
 """A store as lazy datasets, at one level and precision."""
 
+import functools
 import numbers
 import uuid
 from collections.abc import Iterable, Mapping
@@ -19,16 +20,18 @@ from mgard_dask.labeled.values import Storage
 from mgard_dask.store import plain
 from mgard_dask.store.claim import open_manifest
 from mgard_dask.store.fetching import Fetcher
-from mgard_dask.store.manifest import Compressed, Manifest, Plain, Variable
+from mgard_dask.store.manifest import Compressed, Group, Manifest, Plain, Variable
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.reading import Memo, TileReader
-from mgard_dask.store.selection import Key
+from mgard_dask.store.selection import Key, Selection
 
 
 class _Lazy(BackendArray):
     shape: tuple[int, ...]
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray:
+        if not isinstance(key, indexing.VectorizedIndexer):
+            return self._outer(key.tuple)  # Not through xarray's adapter, which fails on an empty backward slice.
         # OUTER, or picking the first and the last step would read all between.
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._outer)
 
@@ -43,12 +46,17 @@ class _Lazy(BackendArray):
 
 
 class _LazyPlain(_Lazy):
-    def __init__(self, objects: Objects, array: Plain, storage: Storage) -> None:
-        self._objects, self._array, self._storage = objects, array, storage
+    def __init__(self, objects: Objects, array: Plain, storage: Storage, memo: Memo | None) -> None:
+        self._objects, self._array, self._storage, self._memo = objects, array, storage, memo
         self.shape, self.dtype = array.shape, storage.dtype
 
     def _read(self, keys: list[Key]) -> NDArray:
-        stored = plain.read(self._objects, self._array, keys)
+        array = self._array
+        if self._memo:
+            load = functools.partial(plain.read_chunk, self._objects, array)
+            stored = self._memo.read(array.node, Selection(keys, plain.edges(array)), plain.memory_type(array), load)
+        else:
+            stored = plain.read(self._objects, array, keys)
         try:
             return self._storage.from_stored(stored)
         except (ValueError, OverflowError) as error:
@@ -70,6 +78,16 @@ def storage_of(entry: Variable) -> Storage:
     if storage.stored_dtype != entry.array.data_type or storage.dtype.itemsize > 1 << 20:
         raise StoreError(f"The metadata of {entry.label!r} is damaged: its data types do not fit each other.")
     return storage
+
+
+def _check_precision(abs_error: Any, labels: list[str]) -> None:
+    if isinstance(abs_error, Mapping):
+        for label, bound in abs_error.items():
+            if label not in labels:
+                raise ValueError(f"abs_error names {label!r}, which is not a variable. {suggest(label, labels)}")
+            _check_precision(bound, [])
+    elif abs_error is not None:
+        check_bound("abs_error", abs_error)
 
 
 def _tier(entry: Variable, array: Compressed, abs_error: Any) -> int:
@@ -96,6 +114,12 @@ class OpenStore:
         """A token made from the path would outlive a store that is replaced."""
         return self._token
 
+    def group(self, name: str | None) -> Group:
+        groups, path = {each.path: each for each in self.manifest.groups}, str(name or "").strip("/")
+        if path not in groups:
+            raise ValueError(f"group={name!r} is not in {self.objects.name}. {suggest(path, filter(None, groups))}")
+        return groups[path]
+
     def steps_down(self, level: Any) -> int:
         """How many levels lie above `level`."""
         finest = self.manifest.levels
@@ -115,20 +139,14 @@ class OpenStore:
         lazy: _Lazy
         chunks: dict[str, Any]
         if isinstance(array, Plain):
-            lazy, chunks = (
-                _LazyPlain(self.objects, array, storage),
-                dict(zip(entry.dims, array.chunks, strict=True)),
-            )
-            chunks = (
-                chunks if upsample or not down else {d: n for d, n in chunks.items() if d not in self.manifest.dims}
-            )
+            lazy = _LazyPlain(self.objects, array, storage, memo)
+            strided = self.manifest.dims if down and not upsample else ()
+            chunks = {dim: n for dim, n in zip(entry.dims, array.chunks, strict=True) if dim not in strided}
         else:
             level = max(array.tiling.levels - down, 0)
             reader = TileReader(self._fetchers[array.node], level, _tier(entry, array, abs_error), upsample, memo)
-            lazy, chunks = (
-                _LazyTiles(reader),
-                dict(zip((entry.dims[axis] for axis in array.tiling.axes), reader.blocks(), strict=True)),
-            )
+            lazy = _LazyTiles(reader)
+            chunks = dict(zip((entry.dims[axis] for axis in array.tiling.axes), reader.blocks(), strict=True))
         encoding = decode_attributes(entry.encoding) | {"preferred_chunks": chunks}
         return xr.Variable(entry.dims, indexing.LazilyIndexedArray(lazy), decode_attributes(entry.attributes), encoding)
 
@@ -143,16 +161,9 @@ class OpenStore:
         inherit: bool = True,
     ) -> xr.Dataset:
         """With `inherit`, a group also gets its parents' dimension coordinates."""
-        manifest, down, path = self.manifest, self.steps_down(level), (group or "").strip("/")
-        groups, labels = (
-            {each.path: each for each in manifest.groups},
-            [each.label for each in manifest.variables],
-        )
-        if path not in groups:
-            raise ValueError(f"group={group!r} is not in {self.objects.name}. {suggest(path, groups.keys() - {''})}")
-        for label in abs_error if isinstance(abs_error, Mapping) else ():
-            if label not in labels:
-                raise ValueError(f"abs_error names {label!r}, which is not a variable. {suggest(label, labels)}")
+        manifest, down, own = self.manifest, self.steps_down(level), self.group(group)
+        path = own.path
+        _check_precision(abs_error, [each.label for each in manifest.variables])
         dropped = {drop} if isinstance(drop, str) else set(drop or ())
         entries = {each.name: each for each in manifest.variables if each.group == path}
         for each in reversed(manifest.variables) if inherit and path else ():
@@ -167,8 +178,8 @@ class OpenStore:
             strides = {str(dim): 1 << depth_of(n, down) for dim, n in full.sizes.items() if dim in manifest.dims}
             variables |= {str(name): each for name, each in coarsen_exact(full, strides).variables.items()}
         dataset = _assemble(variables, coordinates)
-        dataset.attrs = decode_attributes(groups[path].attributes)
-        unlimited = groups[path].encoding.get("unlimited_dims")
+        dataset.attrs = decode_attributes(own.attributes)
+        unlimited = own.encoding.get("unlimited_dims")
         if isinstance(unlimited, list):
             dataset.encoding["unlimited_dims"] = {dim for dim in map(str, unlimited) if dim in dataset.dims}
         return dataset

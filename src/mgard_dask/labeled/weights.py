@@ -13,14 +13,14 @@ _LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_N", "degree_N", "de
 
 
 def _cosine_of_latitude(dataset: xr.Dataset, dims: Sequence[str], label: str) -> xr.DataArray:
-    for name, variable in dataset.variables.items():
+    # A rotated grid has both kinds of latitude, and its own, with fewer dims, gives the areas.
+    for name, variable in sorted(dataset.variables.items(), key=lambda pair: pair[1].ndim):
+        units = str(variable.attrs.get("units"))
         is_latitude = str(variable.attrs.get("standard_name")) in ("latitude", "grid_latitude")
-        is_latitude |= str(variable.attrs.get("units")) in _LATITUDE_UNITS or str(name).lower() in (
-            "lat",
-            "latitude",
-        )
+        is_latitude |= units in _LATITUDE_UNITS or str(name).lower() in ("lat", "latitude")
         if is_latitude and variable.dims and set(variable.dims) <= set(dims):
-            return dataset[name].copy(data=np.cos(np.deg2rad(variable.values, dtype=float)).clip(min=0))
+            angles = variable.values.astype(float)
+            return dataset[name].copy(data=np.cos(angles if units.startswith("rad") else np.deg2rad(angles)).clip(0))
     raise ValueError(f"mean_error has weights 'coslat', but {label!r} has no latitude. Name a variable of weights.")
 
 
@@ -41,6 +41,8 @@ def resolve_weights(given: Any, dataset: xr.Dataset, dims: Sequence[str], label:
                 raise ValueError(f"they have dims {given.dims}")
             grid = xr.Dataset(coords={dim: dataset[dim].variable for dim in dims if dim in dataset.indexes})
             given = xr.align(given, grid, join="exact")[0].variable.set_dims(sizes).transpose(*dims).values
+        if np.ndim(given) not in (0, len(dims)):  # Broadcasting would lay latitudes along longitudes.
+            raise ValueError(f"they have shape {np.shape(given)}")
         weights = np.broadcast_to(np.asarray(given, np.float64), tuple(sizes.values()))
     except (ValueError, TypeError) as error:
         raise ValueError(

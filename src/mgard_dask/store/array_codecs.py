@@ -28,11 +28,10 @@ class Numcodec(numcodecs.abc.Codec):
     codec_id = _NAME
 
     def __init__(
-        self, abs_error: float | None = None, point_rel_error: float | None = None, projector: str = "auto"
+        self, *, abs_error: float | None = None, point_rel_error: float | None = None, projector: str = "auto"
     ) -> None:
-        self.abs_error, self.point_rel_error, self.projector = dataclasses.astuple(
-            BufferOptions(abs_error, point_rel_error, projector)
-        )
+        options = BufferOptions(abs_error=abs_error, point_rel_error=point_rel_error, projector=projector)
+        vars(self).update(vars(options))
 
     def encode(self, buf: Any) -> bytes:
         values = np.asarray(buf)
@@ -40,7 +39,7 @@ class Numcodec(numcodecs.abc.Codec):
             raise ValueError(f"The array holds {values.dtype}, in the other byte order. Convert it with astype.")
         # Callers take the result for the bytes that they passed, so the order in memory must be kept.
         is_fortran = values.flags.f_contiguous and not values.flags.c_contiguous
-        return _buffers().encode(values.T if is_fortran else values, **vars(self))
+        return _buffers().encode_chunk(values.T if is_fortran else values, BufferOptions(**vars(self)))
 
     def decode(self, buf: Any, out: Any = None) -> Any:
         return ndarray_copy(_buffers().decode_as(buf, None if out is None else memoryview(out).nbytes), out)
@@ -74,7 +73,7 @@ class ZarrCodec(BufferOptions, ArrayBytesCodec):
 
     async def _encode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:
         # All of Zarr's I/O shares one event loop, which coding must not hold up.
-        data = await asyncio.to_thread(lambda: _buffers().encode(chunk_data.as_numpy_array(), **vars(self)))
+        data = await asyncio.to_thread(lambda: _buffers().encode_chunk(chunk_data.as_numpy_array(), self))
         return chunk_spec.prototype.buffer.from_bytes(data)
 
     async def _decode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:

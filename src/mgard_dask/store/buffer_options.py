@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from mgard_dask.coding.settings import PROJECTORS, check_bound, check_choice, check_fraction
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class BufferOptions:
     abs_error: float | None = None
     point_rel_error: float | None = None

@@ -53,22 +53,50 @@ def encode(
     Every value comes back within `abs_error`, and within `point_rel_error` times itself, whichever are given.
     NaN and infinities are exact. The last two axes longer than 1 are taken for the horizontal ones.
     """
-    options = BufferOptions(abs_error, point_rel_error, projector)
-    values = (
-        array.filled(np.nan) if isinstance(array, np.ma.MaskedArray) and array.dtype.kind == "f" else np.asarray(array)
-    )
+    options = BufferOptions(abs_error=abs_error, point_rel_error=point_rel_error, projector=projector)
+    return _encode(_checked(array), options, ())
+
+
+def encode_chunk(array: ArrayLike, options: BufferOptions) -> bytes:
+    """For the codecs, which are not told the `_FillValue` that xarray has put in place of NaN.
+
+    A marker that came back a little off would pass for data. It lies apart from the data, so a smallest or
+    largest value that no other comes within the bound of is kept exact.
+    """
+    values = _checked(array)
+    data, markers = values[np.isfinite(values)], []
+    for extreme in (np.min, np.max) if data.size else ():
+        end = float(extreme(data))
+        rest = data[data != end]
+        bounds = [options.abs_error, options.point_rel_error and options.point_rel_error * abs(end)]
+        if rest.size and abs(float(extreme(rest)) - end) > min(each for each in bounds if each is not None):
+            markers.append(end)
+    return _encode(values, options, tuple(markers))
+
+
+def _checked(array: ArrayLike) -> NDArray:
+    is_masked = isinstance(array, np.ma.MaskedArray) and array.dtype.kind == "f"
+    values = np.ma.filled(array, np.nan) if is_masked else np.asarray(array)
     if values.dtype.kind != "f" or values.dtype.itemsize > 8:
-        raise ValueError(f"The array holds {values.dtype}, not float16, float32 or float64. Convert it with astype.")
+        raise ValueError(
+            f"The array holds {values.dtype}, not float16, float32 or float64. Convert it with astype, or with "
+            "xarray drop dtype, scale_factor and add_offset from the variable's encoding."
+        )
     if values.ndim > _MAX_RANK or max(values.size, *values.shape, 0) > _MAX_VALUES:
         raise ValueError(f"The shape {values.shape} is too large for one buffer. Use mgard_dask.compress.")
+    return values
+
+
+def _encode(values: NDArray, options: BufferOptions, markers: tuple[float, ...]) -> bytes:
     absolute, relative = options.abs_error, options.point_rel_error
-    bounds = Bounds((0.0,)) if 0 in (absolute, relative) else Bounds(() if absolute is None else (absolute,), relative)
+    bounds = Bounds(() if absolute is None else (absolute,), relative, fill=markers)
+    bounds = Bounds((0.0,)) if 0 in (absolute, relative) else bounds
     parts = [_MAGIC, bytes([FORMAT_VERSION, values.dtype.itemsize, values.ndim]), *map(varint, values.shape)]
     squeezed, depths, pieces = _layout(values.shape)
     if pieces:
         values = values.reshape(squeezed).astype(values.dtype.name, copy=False)
         windows = sample_windows(squeezed, values[pieces[0]].shape, len(squeezed) - len(depths))
-        scheme = tune([values[window] for window in windows], depths, bounds, Choices(projector))
+        scheme = tune([values[window] for window in windows], depths, bounds, Choices(options.projector))
         flags = scheme.centered | scheme.last_axis_first << 1 | bool(bounds.absolute) << 2 | bool(bounds.relative) << 3
         numbers = [scheme.offset, *bounds.absolute, *([bounds.relative] if bounds.relative else [])]
         parts += [

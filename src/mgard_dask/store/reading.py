@@ -3,8 +3,9 @@
 import os
 import threading
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,27 +21,39 @@ _MOST_THREADS = 8
 
 
 class Memo:
-    """Tiles part of the way decoded, up to a number of bytes. It stays behind when pickled."""
+    """What one read leaves for the next, by node and block, up to a number of bytes. It stays behind when pickled."""
 
     def __init__(self, limit: float) -> None:
         self._room, self._lock = limit, threading.Lock()
-        self._tiles: dict[tuple[str, Index], Progress] = {}
+        self._kept: dict[tuple[str, Index], tuple[Any, int]] = {}
 
     def __reduce__(self) -> tuple:
         return Memo, (0,)
 
-    def take(self, key: tuple[str, Index], level: int) -> Progress | None:
+    def take(self, key: tuple[str, Index]) -> Any:
+        """Removes it, since decoding uses up what it goes on from."""
         with self._lock:
-            if key not in self._tiles or self._tiles[key].level > level:
-                return None
-            self._room += self._tiles[key].nbytes
-            return self._tiles.pop(key)
+            item, nbytes = self._kept.pop(key, (None, 0))
+            self._room += nbytes
+            return item
 
-    def keep(self, key: tuple[str, Index], progress: Progress) -> None:
+    def keep(self, key: tuple[str, Index], item: Any, nbytes: int) -> None:
         with self._lock:
-            if key not in self._tiles and progress.nbytes <= self._room:
-                self._tiles[key] = progress
-                self._room -= progress.nbytes
+            if key not in self._kept and nbytes <= self._room:
+                self._kept[key] = item, nbytes
+                self._room -= nbytes
+
+    def read(self, node: str, selection: Selection, dtype: np.dtype, load: Callable[[Index], NDArray]) -> NDArray:
+        """For an array that is the same at every level: each of its blocks is loaded once."""
+        out = None
+        for block in reversed(selection.blocks()):
+            values = self.take((node, block))
+            values = load(block) if values is None else values
+            # Allocated after the last block is found: metadata that overstates the shape fails first.
+            out = np.empty(selection.shape, dtype) if out is None else out
+            selection.overlap(block).copy(values, out)
+            self.keep((node, block), values, values.nbytes)
+        return np.empty(selection.shape, dtype) if out is None else out
 
 
 def level_edges(tiling: Tiling, level: int) -> list[NDArray]:
@@ -60,13 +73,8 @@ class TileReader:
     def __init__(
         self, fetcher: Fetcher, level: int, tier: int, upsample: bool = False, memo: Memo | None = None
     ) -> None:
-        self._fetcher, self._level, self._tier, self._upsample, self._memo = (
-            fetcher,
-            level,
-            tier,
-            upsample,
-            memo,
-        )
+        self._fetcher, self._level, self._tier = fetcher, level, tier
+        self._upsample, self._memo = upsample, memo
         self.array: Compressed = fetcher.array
 
     @property
@@ -83,7 +91,10 @@ class TileReader:
 
     def read(self, keys: Sequence[Key]) -> NDArray:
         """Keys and result are in working order."""
-        selection = Selection(keys, self.edges)
+        selection, array = Selection(keys, self.edges), self.array
+        if self._memo and not array.tiling.levels:
+            plain, dtype = TileReader(self._fetcher, 0, self._tier), np.dtype(array.data_type)
+            return self._memo.read(array.node, selection, dtype, lambda tile: plain.read(array.tiling.region(tile)))
         if (last := selection.last_block()) is not None:
             self._fetcher.records([last], 0)  # Before allocating: metadata that overstates the shape fails here.
         out = np.empty(selection.shape, self.array.data_type)
@@ -108,13 +119,15 @@ class TileReader:
 
     def _jobs(self, tiles: list[Index]) -> list[tuple]:
         array, jobs, wanted = self.array, [], {}
-        by_tier = [self._fetcher.records(tiles, tier) for tier in range(self._tier + 1)]
-        for tile, records in zip(tiles, zip(*by_tier, strict=True), strict=True):
+        kept: dict[Index, Any] = {tile: self._memo.take((array.node, tile)) if self._memo else None for tile in tiles}
+        new = [tile for tile in tiles if kept[tile] is None or kept[tile][1].level > self._level]
+        by_tier = [self._fetcher.records(new, tier) for tier in range(self._tier + 1) if new]
+        kept |= {tile: (records, None) for tile, records in zip(new, zip(*by_tier, strict=True), strict=True)}
+        for tile, (records, progress) in kept.items():
             summaries = [record.summary for record in records]
             decoder = TileDecoder(
                 np.dtype(array.data_type), array.tiling.geometry(tile), array.scheme, array.bounds, summaries
             )
-            progress = self._memo.take((array.node, tile), self._level) if self._memo else None
             needs = decoder.needs(self._level, progress)
             wanted[tile] = {(t, name): records[t].objects[name][0] for t, name in needs if name in records[t].objects}
             jobs.append((tile, records, decoder, progress, list(wanted[tile])))
@@ -148,4 +161,4 @@ class TileReader:
         if values is not target:
             overlap.copy(values, out)
         if self._memo and self._level < self.array.tiling.levels:
-            self._memo.keep((self.array.node, tile), progress)
+            self._memo.keep((self.array.node, tile), (records, progress), progress.nbytes)
