@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from mgard_dask.errors import StoreError
 from mgard_dask.parallel import inspecting, resuming
-from mgard_dask.parallel.graphs import Call, over_chunks, over_tiles
+from mgard_dask.parallel.graphs import over_chunks, over_tiles
 from mgard_dask.parallel.progress import Stage
 from mgard_dask.parallel.resuming import Remainder
 from mgard_dask.parallel.settling import Job, Settled, settle_tasks
+from mgard_dask.parallel.steps import Call, Step, first
 from mgard_dask.store.checking import check_chunk, check_shard
-from mgard_dask.store.claim import Claim, Pending, read_pending, unfinished_append
+from mgard_dask.store.claim import Claim, Pending, announced, read_pending, unfinished_append
 from mgard_dask.store.manifest import Compressed, Manifest, Plain, with_checksums, with_settings
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.tally import Tally, merge_tallies
@@ -46,14 +47,14 @@ def _begin(
     return manifest
 
 
-def _with_array(function: Callable[..., Any], claim: Claim, node: str, manifest: Manifest, *rest: Any) -> Any:
-    return function(claim, manifest.arrays()[node], *rest)
+def _with_array(function: Callable[..., Any], claim: Claim, node: str, *rest: Any) -> Any:
+    return function(claim, announced(claim).arrays()[node], *rest)
 
 
 def _write_tasks(
-    claim: Claim, job: Job, manifest: Manifest, kept: Mapping, remainder: Remainder, stage: Stage, late: Delayed | None
-) -> dict[str, list[Delayed]]:
-    """With `late`, the settings are those of the manifest that it gives."""
+    claim: Claim, job: Job, manifest: Manifest, kept: Mapping, remainder: Remainder, stage: Stage, late: Step | None
+) -> dict[str, list[Step]]:
+    """With `late`, the settings are those that it announces."""
     tasks = {}
     for array, source in job.arrays(manifest):
         todo = remainder.todo[array.node]
@@ -69,8 +70,10 @@ def _write_tasks(
     return tasks
 
 
-def _add_up(kept: Mapping, done: Mapping[str, Tally], manifest: Manifest, written: Mapping[str, list]) -> _Outcome:
-    tallies = {node: merge_tallies([done.get(node, Tally()), *each]) for node, each in written.items()}
+def _add_up(
+    kept: Mapping, done: Mapping[str, Tally], nodes: Sequence[str], manifest: Manifest, *written: list[Tally]
+) -> _Outcome:
+    tallies = {node: merge_tallies([done.get(node, Tally()), *each]) for node, each in zip(nodes, written, strict=True)}
     arrays: dict[str, Any] = manifest.arrays()
     summed = [with_checksums(arrays[node], tally.checksums, kept.get(node)) for node, tally in tallies.items()]
     return with_settings(manifest, summed), tallies
@@ -89,18 +92,14 @@ def _read_back(objects: Objects, node: str, indexes: Sequence[Index], outcome: _
             )
 
 
-def _outcome(claim: Claim, remainder: Remainder, added_up: Delayed) -> Delayed:
+def _outcome(claim: Claim, remainder: Remainder, added_up: Step) -> Step:
     """After a takeover all that was written is read back: a write of the earlier job may have come after ours."""
     checks = []
     for node, todo in remainder.todo.items() if claim.inherited else ():
         size = len(todo) // 1024 + 1
         batches = (todo[start : start + size] for start in range(0, len(todo), size))
-        checks += [Call(_read_back, claim.objects, node, batch).delayed(added_up) for batch in batches]
-    return Call(_first).delayed(added_up, checks)
-
-
-def _first(value: Any, _: Any) -> Any:
-    return value
+        checks += [Call(_read_back, claim.objects, node, batch).on(added_up) for batch in batches]
+    return Call(first).on(added_up, checks)
 
 
 def _commit(claim: Claim, conclude: Conclude[Result], outcome: _Outcome) -> Result:
@@ -152,16 +151,14 @@ def run_job(
             clear_appended(claim, committed)
         manifest, late = plan.manifest, None
         if is_new and not compute:
-            late = Call(_begin, claim, weights, plan).delayed(settle_tasks(job, stage))
+            late = Call(_begin, claim, weights, plan).on(settle_tasks(job, stage))
         else:
             manifest = _begin(claim, weights, plan, settled)
         kept, stage = committed.arrays() if committed else {}, Stage("Compressing")
         tasks = _write_tasks(claim, job, manifest, kept, remainder, stage, late)
-        if late is None:
-            added_up = Call(_add_up, kept, remainder.done, manifest).delayed(tasks)
-        else:
-            added_up = Call(_add_up, kept, remainder.done).delayed(late, tasks)
+        settings = late or Call(first, manifest, None).on()
+        added_up = Call(_add_up, kept, remainder.done, list(tasks)).on(settings, *tasks.values())
         outcome = _outcome(claim, remainder, added_up)
         if compute:
             return _commit(claim, conclude, inspecting.compute(outcome, stage))
-        return Call(_commit_late, target, claim, conclude).delayed(outcome)
+        return Call(_commit_late, target, claim, conclude).on(outcome).delayed()

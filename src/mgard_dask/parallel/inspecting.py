@@ -7,13 +7,13 @@ from typing import Any
 
 import dask
 import dask.threaded
-from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from numpy.typing import NDArray
 
-from mgard_dask.parallel.graphs import Call, covered_chunks, covered_shards, over_chunks, over_tiles
+from mgard_dask.parallel.graphs import covered_chunks, covered_shards, over_chunks, over_tiles
 from mgard_dask.parallel.progress import Stage, notify
 from mgard_dask.parallel.source import Source
+from mgard_dask.parallel.steps import Call, Step
 from mgard_dask.store.checking import Finding, check_chunk, check_shard, compare_tile
 from mgard_dask.store.fetching import Fetcher
 from mgard_dask.store.manifest import Compressed, Plain
@@ -24,7 +24,8 @@ from mgard_dask.store.tally import merge_tallies
 from mgard_dask.store.tiling import Index
 
 
-def compute(task: Delayed, stage: Stage) -> Any:
+def compute(step: Step, stage: Stage) -> Any:
+    task = step.delayed()
     with stage.running():
         if dask.base.get_scheduler(collections=[task]) is not dask.threaded.get or dask.config.get("pool", None):
             return task.compute()
@@ -33,10 +34,10 @@ def compute(task: Delayed, stage: Stage) -> Any:
             return task.compute(pool=pool)
 
 
-def run(tasks: Mapping[str, Sequence[Delayed]], stage: Stage) -> dict[str, list]:
-    """The results of each node's tasks, computed together so that variables share their reads."""
+def run(tasks: Mapping[str, Sequence[Step]], stage: Stage) -> dict[str, list]:
+    """The results of each node's tasks, all computed together."""
     flat = [task for each in tasks.values() for task in each]
-    results = iter(compute(Call(list).delayed(flat), stage) if flat else ())
+    results = iter(compute(Call(list).on(flat), stage) if flat else ())
     return {node: list(itertools.islice(results, len(each))) for node, each in tasks.items()}
 
 
@@ -56,24 +57,23 @@ def _check_chunks(objects: Objects, array: Plain, chunks: Sequence[Index]) -> Fi
     return merge_findings([check_chunk(objects, array, index) for index in chunks])
 
 
-def check_shards(objects: Objects, array: Compressed, shards: Sequence[Index], stage: Stage) -> list[Delayed]:
+def check_shards(objects: Objects, array: Compressed, shards: Sequence[Index], stage: Stage) -> list[Step]:
     """A `Finding` for each shard."""
     stage.tiles += sum(len(array.tiling.tiles_in(shard)) for shard in shards)
-    call = Call(_check_shard, objects, array, stage.topic)
-    return [call.delayed(shard) for shard in shards]
+    return [Call(_check_shard, objects, array, stage.topic, shard).on() for shard in shards]
 
 
-def check_chunks(objects: Objects, array: Plain, source: Source | None) -> list[Delayed]:
+def check_chunks(objects: Objects, array: Plain, source: Source | None) -> list[Step]:
     """A `Finding` for each batch of chunks."""
     if source is not None:
         return over_chunks(
             array, source, covered_chunks(array, source), Call(check_chunk, objects, array), merge_findings
         )
     chunks = list(itertools.product(*map(range, array.counts)))
-    return [Call(_check_chunks, objects, array, chunks[i : i + 64]).delayed() for i in range(0, len(chunks), 64)]
+    return [Call(_check_chunks, objects, array, chunks[i : i + 64]).on() for i in range(0, len(chunks), 64)]
 
 
-def compare_tiles(objects: Objects, array: Compressed, source: Source, stage: Stage) -> list[Delayed]:
+def compare_tiles(objects: Objects, array: Compressed, source: Source, stage: Stage) -> list[Step]:
     """A `Finding` with the true errors for each shard."""
     action = Call(compare_tile, Fetcher(objects, array))
     return over_tiles(array, source, covered_shards(array.tiling, source), action, merge_findings, stage)
@@ -83,6 +83,6 @@ def _tile_checksum(tile: Index, values: NDArray) -> int:
     return values_checksum(values)
 
 
-def source_checksums(array: Compressed, source: Source, shards: Sequence[Index], stage: Stage) -> list[Delayed]:
+def source_checksums(array: Compressed, source: Source, shards: Sequence[Index], stage: Stage) -> list[Step]:
     """For each shard, the checksum that it has if it was made from this source."""
     return over_tiles(array, source, shards, _tile_checksum, shard_checksum, stage)

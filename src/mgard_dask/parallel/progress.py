@@ -6,7 +6,8 @@ import sys
 from collections.abc import Iterator
 from typing import Protocol
 
-from mgard_dask.parallel.source import active_client, unique
+from mgard_dask.parallel.source import active_client
+from mgard_dask.parallel.steps import unique
 
 
 class Observer(Protocol):

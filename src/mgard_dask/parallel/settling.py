@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from mgard_dask.coding.special import Survey, merge_surveys, survey
 from mgard_dask.coding.tuning import Choices, sample_windows, tune
-from mgard_dask.parallel.graphs import Call, covered_shards, over_tiles
+from mgard_dask.parallel.graphs import covered_shards, over_tiles
 from mgard_dask.parallel.progress import Stage
 from mgard_dask.parallel.source import Source
+from mgard_dask.parallel.steps import Call, Step
 from mgard_dask.store.manifest import Compressed, Manifest, Plain
 from mgard_dask.store.plain import values_checksum
 from mgard_dask.store.tiling import Index
@@ -63,18 +63,18 @@ def _settle(
     return Settled(dataclasses.replace(array, bounds=bounds, scheme=scheme), checksum)
 
 
-def sample_tasks(array: Compressed, source: Source) -> list[Delayed]:
+def sample_tasks(array: Compressed, source: Source) -> list[Step]:
     tiling = array.tiling
     windows = sample_windows(tiling.shape, tiling.tile, tiling.others)
     return [source.window(tuple(window[i] for i in np.argsort(tiling.axes))) for window in windows]
 
 
-def settle_tasks(job: Job, stage: Stage) -> list[Delayed]:
+def settle_tasks(job: Job, stage: Stage) -> list[Step]:
     """One for each compressed variable, giving its `Settled`."""
     tasks = []
     for _, array in job.draft.compressed():
         source, shares = job.sources[array.node], job.range_shares.get(array.node, ())
         shards = covered_shards(array.tiling, source) if shares else []
         surveys = over_tiles(array, source, shards, Call(_survey_tile, array.bounds.fill), merge_surveys, stage)
-        tasks.append(Call(_settle, array, shares, job.choices).delayed(sample_tasks(array, source), surveys))
+        tasks.append(Call(_settle, array, shares, job.choices).on(sample_tasks(array, source), surveys))
     return tasks

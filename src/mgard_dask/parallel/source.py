@@ -4,23 +4,17 @@ import contextlib
 import io
 import math
 import sys
-import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
-import dask
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from mgard_dask.parallel.steps import Call, Step, block_steps, unique
 from mgard_dask.store.objects import Objects
-
-
-def unique(prefix: str) -> str:
-    """A Dask name that costs no hashing of data."""
-    return f"mgard-{prefix}-{uuid.uuid4().hex}"
 
 
 def active_client() -> Any:
@@ -86,13 +80,17 @@ class Source:
         # In one step: intermediate chunks would gather far more than a tile's worth.
         return array if array.chunks == wanted else array.rechunk(wanted, threshold=1 << 30, method="tasks")
 
-    def window(self, region: tuple[slice, ...]) -> Any:
-        """A small part, as a Dask value."""
+    def window(self, region: tuple[slice, ...]) -> Step:
+        """The values of a small part."""
         if isinstance(self.data, np.ndarray):
-            return dask.delayed(self.data[region], name=unique("sample"))
-        if self.is_dask:
-            return dask.delayed(_copy)(self.data[region], dask_key_name=unique("sample"))
-        return dask.delayed(_Window(self.data))(region, dask_key_name=unique("sample"))
+            return Call(_copy, self.data[region]).on()
+        if not self.is_dask:
+            return Call(_read, self.data, region).on()
+        # Cut first, so that the source chunks need not be in memory together.
+        part = (
+            self.data[region].map_blocks(_copy, meta=self.data._meta, name=unique("sample")).rechunk(-1, method="tasks")
+        )
+        return block_steps(part, [(0,) * part.ndim])[0]
 
     def reads_from(self, places: Sequence[object]) -> bool:
         """Whether the values are lazily drawn from one of our stores at any of these locations."""
@@ -114,9 +112,5 @@ def _copy(block: Any) -> NDArray:
     return as_plain_array(block).copy()
 
 
-class _Window:
-    def __init__(self, data: Any) -> None:
-        self._data = data
-
-    def __call__(self, region: tuple[slice, ...]) -> NDArray:
-        return np.asarray(self._data[region])
+def _read(data: Any, region: tuple[slice, ...]) -> NDArray:
+    return _copy(data[region])

@@ -4,9 +4,10 @@ A writer leaves its token in the store, and its tasks look at it before they wri
 token, which stops the earlier one. In a folder a lock refuses the later writer outright.
 """
 
+import functools
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -93,7 +94,7 @@ def unfinished_append(objects: Objects, committed: Manifest) -> Pending | None:
 
 @dataclass(frozen=True)
 class Claim:
-    objects: Objects
+    objects: Objects = field(compare=False)
     token: bytes
     replaces: Path | None  # The store whose place this one takes when it is complete.
     inherited: bool  # Whether another writer left work unfinished here. Some of its writes may still be on their way.
@@ -163,3 +164,13 @@ class Claim:
         self.objects.delete(_TOKEN)
         if self.replaces is not None:
             folders.swap(self.replaces)
+
+
+@functools.lru_cache(maxsize=2)
+def announced(claim: Claim) -> Manifest:
+    """For tasks that were made before the job's settings were known."""
+    pending = read_pending(claim.objects)
+    claim.check()
+    if pending is None:
+        raise StoreError(f"{_PENDING} in {claim.objects.name} is gone. Start the job again.")
+    return pending.manifest

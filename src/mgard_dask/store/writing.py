@@ -108,7 +108,7 @@ def write_chunk(claim: Claim, array: Plain, kept: Plain | None, index: Index, va
 
 
 def write_weights(claim: Claim, array: Plain, values: NDArray) -> Plain:
-    found = {}
+    found: dict[Index, int] = {}
     for index in itertools.product(*map(range, array.counts)):
         found |= write_chunk(claim, array, None, index, np.asarray(values[plain.region(array, index)], float)).checksums
     return with_checksums(array, found)
