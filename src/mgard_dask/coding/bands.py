@@ -16,6 +16,8 @@ from mgard_dask.errors import StoreError
 _LIMB_BITS = 20  # Wider integers are cut into limbs, so that the kernel needs only int32.
 _FOUR_STATES_FROM = 1 << 16  # Symbols. Four rANS states are faster than one, for 15 bytes more.
 _MAX_STEP_CODE = 256 * 1000
+# A wavefront of a single line holds one value, so a long line is folded into rows.
+_FOLDED_FROM, _FOLDED_ROWS = 8192, 32
 
 
 class Band(NamedTuple):
@@ -49,6 +51,16 @@ class _Coder:
         self.model = [table.copy() for table in _initial_model()]
 
     def code(self, limb: NDArray, lag: int, weights: predictor.Predictor) -> None:
+        if limb.shape[1] > 1 or limb.size < _FOLDED_FROM:
+            self._code_slices(limb, lag, weights, predictor.BLENDS[weights.blend])
+            return
+        folded = np.zeros((1, _FOLDED_ROWS, -(-limb.size // _FOLDED_ROWS)), np.int32)
+        line, unfolded = limb.reshape(-1), folded.reshape(-1)[: limb.size]
+        unfolded[:] = line
+        self._code_slices(folded, 0, weights, np.zeros(6, np.int32))
+        line[:] = unfolded
+
+    def _code_slices(self, limb: NDArray, lag: int, weights: predictor.Predictor, blend: NDArray) -> None:
         _, height, width = limb.shape
         taps = np.zeros(16, np.int32)
         taps[: len(weights.taps)] = weights.taps
@@ -59,7 +71,7 @@ class _Coder:
         plane = (width + 2 * height + rans.MARGIN) * pitch + height + LANES
         values, sizes = np.zeros((2, (lag + 1) * plane + 2 * pitch + LANES), np.int32)
         rans.code_band(
-            self.writing, limb, taps, predictor.BLENDS[weights.blend], lag, pitch, plane, values, sizes,
+            self.writing, limb, taps, blend, lag, pitch, plane, values, sizes,
             np.zeros((8, longest + LANES), np.int32), priors.contexts().lookup, *self.model, self.cursor, self.data,
             self.tokens,
         )  # fmt: skip
@@ -81,8 +93,8 @@ def encode_bands(bands: Sequence[Band]) -> bytes:
     count = sum(limb.size for each in limbs for limb in each)
     if not count:
         return b""
-    # A value takes at most 56 raw bits, and brings at most one flag with it. Untouched pages cost nothing.
-    coder = _Coder(True, np.zeros(7 * count + 16, np.uint8), 2 * count)
+    # A value takes at most 56 raw bits and one flag; folding adds under 1% of values. Untouched pages cost nothing.
+    coder = _Coder(True, np.zeros(8 * count + 16, np.uint8), 2 * count)
     header, step_code = bytearray(), 0
     for band, its_limbs in zip(bands, limbs, strict=True):
         if not its_limbs:

@@ -51,14 +51,14 @@ def band_shape(shape: Sequence[int], name: str) -> tuple[int, ...]:
     return tuple(n if c == "*" else (n + (c == "a")) // 2 for n, c in zip(shape, name, strict=True))
 
 
-def _across_gains(length: int) -> list[float]:
+def _across_gains(length: int) -> NDArray:
     """By how much the step shrinks at each place of a transformed axis, coarsest coefficients first."""
-    gains: list[float] = []
-    gain = 1.0
+    gains, gain = np.empty(length), 1.0
     while length > 1:
-        gains = [gain * _ODD_GAIN] * (length // 2) + gains
+        gains[(length + 1) // 2 : length] = gain * _ODD_GAIN
         length, gain = (length + 1) // 2, min(gain * _EVEN_GAIN, _MOST_GAIN)
-    return [gain, *gains]
+    gains[0] = gain
+    return gains
 
 
 @functools.lru_cache(maxsize=1024)
@@ -101,7 +101,7 @@ class Pyramid:
         """The quantisation step of each slice."""
         steps = np.full(self.geometry.owned[: self.geometry.others], step_size(code))
         for axis, _ in () if self.scheme.closed_loop else self.across(level):
-            gains = np.array(_across_gains(steps.shape[axis]))
+            gains = _across_gains(steps.shape[axis])
             steps /= gains.reshape(-1, *[1] * (steps.ndim - 1 - axis))
         with np.errstate(over="ignore"):
             return steps.astype(self.dtype)

@@ -216,6 +216,8 @@ def code_band(
                     + (load(sizes, n - west) + load(sizes, n + west)) * blend[2]
                     + (load(sizes, n - 2 * west) + load(sizes, w - 2 * west) + load(sizes, n - north + west)) * blend[3]
                 )
+                if not blend[0]:  # A folded line, whose rows have nothing to do with each other.
+                    spread = load(sizes, w) * 28 + load(sizes, w - west) * 20 + load(sizes, w - 2 * west) * 16
                 if lag:
                     last, earlier = here + i + to_last, here + i + to_earlier
                     mean = (

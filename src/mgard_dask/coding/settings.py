@@ -104,7 +104,7 @@ def depth_of(length: int, levels: int) -> int:
 
 
 def default_levels(lengths: tuple[int, ...]) -> int:
-    """Enough to bring the longest axis under some 24 nodes, and at least an eighth-size preview."""
+    """Brings the longest axis under 24 nodes, in 3 to 6 levels. Single buffers rely on this very rule."""
     return min(max((max(lengths, default=1) // 24).bit_length(), 3), 6)
 
 
