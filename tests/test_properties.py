@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from api_support import PROJECTORS, assert_relative, bits, error_of, labelled, stored, waves
-from hypothesis import HealthCheck, given, seed, settings
+from hypothesis import HealthCheck, event, given, seed, settings
 from hypothesis import strategies as st
 
 import mgard_dask
@@ -14,19 +14,21 @@ from mgard_dask.codecs import Numcodec
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.filterwarnings("ignore:.*undeclared fill value")]
 many_examples = settings(
-    max_examples=int(os.environ.get("MGARD_EXAMPLES", 120)),
+    max_examples=int(os.environ.get("MGARD_EXAMPLES", 80)),
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),
 )
-FRACTIONS = st.sampled_from([1e-2, 1e-3, 0.1, 1e-5, 0.5, 0.999, 1e-7, 1e-12, 1e-16, 1e-300])
+# Tight bounds and tiny arrays end up lossless, so the usual ones come more often: hard values must meet the transform.
+FRACTIONS = st.sampled_from([1e-2, 0.1, 3e-3, 0.03] * 5 + [0.5, 0.999, 1e-4, 1e-7, 1e-12, 1e-16, 1e-300])
 
 
 @st.composite
 def arrays(draw):
     """An array, and the size of its ordinary values."""
-    rank = draw(st.sampled_from([2, 3, 1, 4, 2, 3, 0]))
-    shape = tuple(draw(st.integers(1, [0, 200, 45, 18, 9][rank])) for _ in range(rank))
+    rank = draw(st.sampled_from([2, 3, 1, 4] * 3 + [0]))
+    longest = [0, 600, 70, 24, 12][rank]
+    shape = tuple(longest + 1 - draw(st.integers(1, longest)) for _ in range(rank))
     info = np.finfo(draw(st.sampled_from(["float32", "float64", "float16"])))
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     extremes = [float(info.max) / 3, float(info.max) ** 0.5, float(info.tiny), 40 * float(info.smallest_subnormal)]
@@ -49,7 +51,8 @@ def arrays(draw):
 
 
 def tolerances(scale):
-    return st.one_of(FRACTIONS.map(lambda share: share * scale), st.sampled_from([0.01, 5e-324, 1e308, 0.0]))
+    extremes = st.sampled_from([None] * 24 + [0.01, 5e-324, 1e308, 0.0])
+    return st.builds(lambda share, extreme: share * scale if extreme is None else extreme, FRACTIONS, extremes)
 
 
 @st.composite
@@ -103,6 +106,9 @@ def test_a_store_keeps_its_bounds(job):
     for bound in np.atleast_1d(options.get("abs_error", [])):
         tier = mgard_dask.open_dataset(store, abs_error=bound).v.values
         assert np.abs(error_of(source, tier)).max() <= bound
+    for tier in mgard_dask.info(store).variables["v"].get("tiers", ()):
+        assert all(tier["measured"][name] <= bound for name, bound in tier["bounds"].items())
+    event("lossy" if error.any() else "exact")
     if not finite.any():
         return
     low, high, worst = float(source[finite].min()), float(source[finite].max()), float(np.abs(error).max())

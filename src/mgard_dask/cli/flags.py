@@ -2,13 +2,16 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from mgard_dask.cli import progress, values
 from mgard_dask.cli.console import Session, current_session
 from mgard_dask.labeled.formats import is_url
+
+if TYPE_CHECKING:
+    from mgard_dask.parallel.clusters import Cluster
 
 Decorator = Callable[[Any], Any]
 CLUSTER_KEYS = ("scheduler", "workers", "threads", "memory_limit", "cluster")
@@ -66,11 +69,15 @@ def storage_for(path: str, options: Mapping[str, Any], others: Iterable[str] = (
     return options if options and is_url(path) else None
 
 
+def cluster_of(settings: Mapping[str, Any]) -> "Cluster":
+    from mgard_dask.parallel.clusters import Cluster
+
+    return Cluster(**{key: settings.get(key) for key in CLUSTER_KEYS})
+
+
 @contextlib.contextmanager
 def running(settings: Mapping[str, Any]) -> Iterator[None]:
     """The cluster that the settings ask for, and progress."""
-    from mgard_dask.parallel.clusters import Cluster
-
     session = current_session()
-    with Cluster(**{key: settings.get(key) for key in CLUSTER_KEYS}).started(session.debug), progress.shown(session):
+    with cluster_of(settings).started(session.debug), progress.shown(session):
         yield

@@ -13,10 +13,12 @@ from mgard_dask.cli.selection import only_variables
 from mgard_dask.errors import suggest
 from mgard_dask.labeled.compress import compress
 from mgard_dask.labeled.drafting import choose_bounds
+from mgard_dask.labeled.estimate import estimate, plan
 from mgard_dask.labeled.inputs import Data, Inputs
 from mgard_dask.labeled.options import parse_options
 from mgard_dask.labeled.sources import expand_inputs, open_sources
-from mgard_dask.parallel.clusters import Cluster
+from mgard_dask.store.objects import Objects
+from mgard_dask.store.target import find_target
 
 _PASSED_ON = ("projector", "stencil", "resume", "append_dim")
 
@@ -40,7 +42,7 @@ def _overridden(config: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str
         displaced |= set(flags.CLUSTER_KEYS)
     if "workers" in given:
         displaced |= {"scheduler", "cluster"}
-    if given.keys() & {"mode", "overwrite", "append_dim", "resume"}:
+    if given.keys() & {"mode", "overwrite", "append_dim"}:
         displaced |= {"mode", "overwrite"}
     storage = config.get("storage_options", {}) | given.get("storage_options", {})
     return {key: value for key, value in config.items() if key not in displaced} | given | {"storage_options": storage}
@@ -77,6 +79,8 @@ def _keywords(
         for name in merged:
             if name is not None and name not in known:
                 raise ValueError(f"{option} names {name!r}, which is not a variable. {suggest(name, known)}")
+            if name is not None and name in flagged and name not in inputs.variables:
+                raise ValueError(f"{option} names {name!r}, which --variables leaves out. Add it there.")
         if merged := {name: value for name, value in merged.items() if name is None or name in inputs.variables}:
             keywords[option] = _bound(inputs, merged)
     dims = {str(dim) for variable in inputs.variables.values() for dim in variable.dims}
@@ -94,11 +98,9 @@ def _keywords(
 
 
 def _rehearse(data: Data, keywords: Mapping[str, Any], settings: Mapping[str, Any], as_json: bool) -> None:
-    from mgard_dask.labeled.estimate import estimate, plan
-
     if "append_dim" in keywords:
         raise click.UsageError("--dry-run plans a new store, so it does not go with --append-dim.")
-    cluster = Cluster(**{key: settings.get(key) for key in flags.CLUSTER_KEYS})
+    cluster = flags.cluster_of(settings)
     script = None if cluster.cluster is None else cluster.job_script()
     # Tiles depend on the workers' memory, but a rehearsal must not submit jobs.
     with contextlib.nullcontext() if script else cluster.started(current_session().debug):
@@ -110,6 +112,13 @@ def _rehearse(data: Data, keywords: Mapping[str, Any], settings: Mapping[str, An
     click.echo(repr(result))
     if script:
         click.echo(f"Workers with little memory get smaller tiles. Each job would submit:\n\n{script.rstrip()}")
+
+
+def _refuse_early(data: Data, output: Objects, keywords: Mapping[str, Any]) -> None:
+    """A mistake should not come to light only after hours in a queue."""
+    if "append_dim" not in keywords:
+        plan(data, keywords)
+    find_target(output, keywords["mode"] == "w", keywords.get("resume", False), "append_dim" in keywords)
 
 
 def run_job(
@@ -133,6 +142,8 @@ def run_job(
         if dry_run:
             _rehearse(data, keywords, settings, as_json)
             return
+        if flags.cluster_of(settings).is_distributed:
+            _refuse_early(data, Objects(output, for_output), keywords)
         with flags.running(settings):
             session.advice = "Run the same command with --resume to go on from what was written."
             report = compress(data, output, storage_options=for_output, **keywords)

@@ -89,7 +89,7 @@ def bounds_parents(dataset: xr.Dataset) -> dict[Hashable, Hashable]:
             f"{name}_bnds",
             f"{name}_bounds",
         ):
-            if bounds in dataset.variables and set(variable.dims) < set(dataset.variables[bounds].dims):
+            if bounds and bounds in dataset.variables and set(variable.dims) < set(dataset.variables[bounds].dims):
                 parents.setdefault(bounds, name)
     return parents
 

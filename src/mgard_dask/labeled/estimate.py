@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -103,7 +104,8 @@ def _compress_sample(planned: Plan, samples: Mapping[str, NDArray], bounds: Mapp
             keywords.setdefault(option, {})[name] = ("uniform", value[1]) if option == "mean_error" else value
     choices = {key: getattr(planned.options, key) for key in ("projector", "order", "stencil")}
     settings = {"dims": dims, "levels": planned.job.draft.levels, "tile": tile} | choices | keywords
-    with dask.config.set(scheduler="threads"):
+    with dask.config.set(scheduler="threads"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"'v\d+' ")  # The job itself will warn, with the real name.
         return compress(xr.Dataset(variables), MemoryStore(), **settings)
 
 

@@ -40,7 +40,7 @@ def _figure(inches: tuple[float, float], shown: bool = True) -> Iterator[Any]:
 
 def _short(value: np.ndarray) -> str:
     if value.dtype.kind == "M":
-        return str(np.datetime_as_string(value, unit="auto"))
+        return str(np.datetime_as_string(value.astype("M8[s]"), unit="auto"))
     if value.dtype.kind == "m":
         return f"{value / np.timedelta64(1, 'h'):g} h"
     return f"{value:g}" if value.dtype.kind == "f" else str(value)
@@ -69,11 +69,13 @@ class StoredField:
         long = [dim for dim in field.dims if field.sizes[dim] > 1] or list(field.dims)
         drawn = ([dim for dim in field.dims if dim in self.opened.manifest.dims] or long)[-2:]
         dataset = dataset.isel({dim: 0 for dim in field.dims if dim not in drawn})
-        first = {dim: "first" if dim not in region else "as chosen" for dim in own if dim not in drawn}
-        return dataset, [
-            f"{dim} {_short(dataset[dim].values)}" if dim in dataset.coords else f"{dim}: {which}"
-            for dim, which in first.items()
-        ]
+        places = []
+        for dim in (dim for dim in own if dim not in drawn):
+            if dim in dataset.coords:
+                places.append(f"{dim} = {_short(dataset[dim].values)}")
+            else:
+                places.append(f"{dim}[{np.ravel(np.arange(self.full.sizes[dim])[region.get(str(dim), 0)])[0]}]")
+        return dataset, places
 
     def at(self, level: int, region: Mapping[str, Any], **options: Any) -> tuple[xr.Dataset, str]:
         dataset, places = self._chosen(self.opened.dataset(self._group, level, **options), region)
@@ -202,7 +204,7 @@ def plot_sizes(array: xr.DataArray, bounds: Sequence[float] | None = None, **opt
         axes = figure.subplots()
         axes.loglog(absolute, array.nbytes / ratio / 1e6, marker="o")
         for x, y, each in zip(absolute, array.nbytes / ratio / 1e6, ratio, strict=True):
-            axes.annotate(f"{each:.1f}:1", (x, y), xytext=(5, 5), textcoords="offset points", fontsize=9)
+            axes.annotate(f"{each:.{int(each < 20)}f}:1", (x, y), xytext=(5, 5), textcoords="offset points", fontsize=9)
         for axis in (axes.xaxis, axes.yaxis):  # The usual labels of a log axis are mathtext.
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter("{x:g}" if np.ptp(np.log10(axis.get_data_interval())) < 1 else "")

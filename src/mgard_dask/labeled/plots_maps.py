@@ -33,7 +33,9 @@ def _is_across(array: xr.DataArray) -> bool:
 
 def positions(dataset: xr.Dataset, dims: tuple[Hashable, ...]) -> tuple[Hashable, Hashable] | None:
     """The names of each point's longitude and latitude, where the dims have no physical axes of their own."""
-    if len(dims) == 2 and all(dim in dataset.indexes and "units" in dataset[dim].attrs for dim in dims):
+    if len(dims) == 2 and all(
+        dim in dataset.indexes and str(dataset[dim].attrs.get("units", 1)) != "1" for dim in dims
+    ):
         return None
     on_grid = [dataset[name] for name, each in dataset.variables.items() if dims and set(each.dims) == set(dims)]
     east, north = (

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import logging
+import tempfile
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -68,11 +69,19 @@ class Cluster:
             if not is_size:
                 raise ValueError(f"--memory-limit {self.memory_limit!r} is not a size of 100MB or more. Try 4GB.")
 
+    @property
+    def is_distributed(self) -> bool:
+        return (self.scheduler, self.workers, self.cluster) != (None, None, None)
+
     def job_script(self) -> str:
         """What each job of the queue would submit. It starts nothing."""
         cluster, _, options = _queue(self.cluster or {})
         options = {key: value for key, value in options.items() if key not in _OF_SCHEDULER}
-        return cluster.job_cls("tcp://SCHEDULER:PORT", name="WORKER", **options).job_script()
+        logs = options.get("log_directory")
+        with tempfile.TemporaryDirectory() as stand_in:  # A job creates its log folder at once.
+            options |= {"log_directory": stand_in} if logs else {}
+            script = cluster.job_cls("tcp://SCHEDULER:PORT", name="WORKER", **options).job_script()
+        return script.replace(stand_in, str(logs))
 
     def _address_or_cluster(self, stack: contextlib.ExitStack, log_level: int) -> Any:
         from distributed import LocalCluster
@@ -84,7 +93,7 @@ class Cluster:
                 memory_limit=self.memory_limit or "auto",
                 host="127.0.0.1",
                 dashboard_address=None,
-                # Without a dashboard the scheduler would still serve HTTP, on a fixed port of every interface.
+                # Without a dashboard the scheduler would still serve HTTP, on a fixed port that may be taken.
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 silence_logs=log_level,
             )
@@ -103,7 +112,7 @@ class Cluster:
     @contextlib.contextmanager
     def started(self, verbose: bool = False) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
-            if (self.scheduler, self.workers, self.cluster) == (None, None, None):
+            if not self.is_distributed:
                 # Our own pool, so that running tasks have ended by the time that a failure is reported.
                 pool = ThreadPoolExecutor(self.threads or dask.config.get("num_workers", None) or CPU_COUNT)
                 stack.callback(pool.shutdown, cancel_futures=True)

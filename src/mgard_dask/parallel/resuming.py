@@ -54,6 +54,10 @@ def check_same_plan(objects: Objects, job: Job, earlier: Manifest) -> None:
     for label in sorted(outlines[0].keys() | outlines[1].keys()):
         if outlines[0].get(label) != outlines[1].get(label):
             raise refusal(objects, f"the source differs: {label!r} is new, is gone, or has another shape or type")
+    units = {each.label: each.attributes.get("units") for each in earlier.variables}
+    for each in job.draft.variables:
+        if each.attributes.get("units") != units[each.label]:
+            raise refusal(objects, f"the source differs in the units of {each.label!r}")
 
 
 def check_same_sample(objects: Objects, job: Job, earlier: Manifest, notes: Mapping[str, Any]) -> None:

@@ -31,7 +31,7 @@ class Numcodec(numcodecs.abc.Codec):
         self, *, abs_error: float | None = None, point_rel_error: float | None = None, projector: str = "auto"
     ) -> None:
         options = BufferOptions(abs_error=abs_error, point_rel_error=point_rel_error, projector=projector)
-        vars(self).update(vars(options))
+        self.abs_error, self.point_rel_error, self.projector = dataclasses.astuple(options)
 
     def encode(self, buf: Any) -> bytes:
         values = np.asarray(buf)
