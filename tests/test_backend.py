@@ -80,7 +80,7 @@ def test_many_stores_open_as_one(tmp_path):
         {"decode_times": True, "mask_and_scale": False},
         {"decode_cf": False},
     ],
-    ids=str,
+    ids=["numbers", "dates", "coder", "use_cftime", "all_coords", "unmasked", "raw"],
 )
 @pytest.mark.filterwarnings("ignore:Usage of 'use_cftime'")
 def test_decoding_keywords_do_as_for_netcdf(tmp_path, calendar, was_decoded, keywords):
