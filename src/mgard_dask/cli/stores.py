@@ -77,5 +77,5 @@ def drop_tier(store: str, variables: tuple[str, ...], storage_options: dict[str,
     labels = [entry.label for entry in OpenStore(store, storage_options).manifest.variables]
     # An empty --variables "$NAME" must not mean all of them.
     names = (values.names(variables, labels) or [""]) if variables else None
-    for name, bound in mgard_dask.drop_tier(store, names, storage_options=storage_options).items():
+    for name, bound in mgard_dask.drop_tier(store, variables=names, storage_options=storage_options).items():
         click.echo(printable(f"{name}: the bound is now {bound:g}"))
