@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 import zarr
 from api_support import climate, largest_error, run_python, stored
+from distributed import Client, LocalCluster
 
 import mgard_dask
 
@@ -138,6 +139,14 @@ def test_opened_datasets_pickle(path, options):
     pickled = pickle.dumps(opened)
     assert len(pickled) < 20_000
     xr.testing.assert_identical(pickle.loads(pickled), opened)
+
+
+def test_an_opened_dataset_is_read_by_another_process_of_a_cluster(path):
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 1, "threads_per_worker": 1}
+    with LocalCluster(**settings) as cluster, Client(cluster):
+        values = xr.open_dataset(path, engine="mgard", chunks={}).t.values
+        assert cluster.scheduler.n_tasks
+    np.testing.assert_array_equal(values, mgard_dask.open_dataset(path).t)
 
 
 def test_a_lazy_step_pickles(path):

@@ -128,6 +128,10 @@ def test_percentages():
         ("--abs-error 0.1K", "'0.1K' is not a number"),
         ("--abs-error 0,1", "smaller than the one before"),
         ("--abs-error t2=1", "Did you mean 't2m'?"),
+        ("--abs-error t2m 0.1", "'0.1' looks like a bound"),
+        ("--abs-error t2m=1 u=1e-3", "'u=1e-3' looks like a bound"),
+        ("--range-rel-error 5", "Use 0.01 for 1%"),
+        ("--abs-error 1 --tile lat=0", "Try lat=256,lon=256"),
         ("--abs-error t2m=", "'' is not a number"),
         ("--rms-error 0,1", "Decimals take a point"),
         ("--sobolev-error 1", "S,TOLERANCE"),
@@ -163,6 +167,8 @@ def test_bad_flags_are_refused_before_anything_is_written(arguments, words):
     [
         ("compress in.nc --abs-error 1", "and then the output"),
         ("compress none.nc out.zarr --abs-error 1", "'none.nc' does not exist"),
+        ("compress in.nc out.nc --abs-error 1", "End it in .zarr"),
+        ("decompress in.nc out.grib", "End it in .nc or .zarr"),
         ("compres", "No such command"),
         ("info", "Missing argument"),
         ("info in.nc", "in.nc"),
@@ -248,6 +254,11 @@ def test_regions_by_calendar_date_position_and_label():
     np.testing.assert_array_equal(xr.load_dataset("part.nc").v, data.v[1:3, 0, -3:])
 
 
+def test_a_dimension_called_level_is_not_taken_for_the_flag():
+    mgard_dask.compress(weather().expand_dims(level=[500, 850]), "out.zarr", abs_error=1)
+    assert "--region level=700 asks" in refuse("decompress", "out.zarr", "part.nc", "--region", "level=700")
+
+
 def test_a_region_that_would_wrap_around_is_pointed_out(tiered):
     assert "does not wrap" in succeed("decompress", tiered, "part.nc", "--region", "lon=150:210").stderr
 
@@ -273,6 +284,8 @@ def test_levels_and_tiers(tiered, arguments, keywords):
         ("--abs-error 0.1", "its best is --abs-error 0.5"),
         ("--region lat=85:89", "leaves nothing"),
         ("--region time=1999-01-01", "does not hold"),
+        ("--region lon=300", "--region lon=300 asks for what that dimension does not hold: it runs from -180.0"),
+        ("--region lat=30-60", "not A:B"),
         ("--region latt=1:2", "Did you mean 'lat'?"),
         ("--region 1:2", "names no dimension"),
         ("--region lat=1:2:3", "not A:B"),

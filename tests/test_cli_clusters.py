@@ -1,5 +1,7 @@
 """Workers, schedulers and dry runs. Everything listens on loopback, and no job is submitted."""
 
+import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -67,7 +69,12 @@ def test_an_existing_target_is_refused_before_workers_start(monkeypatch):
 
 
 def test_a_bad_address():
-    assert "tcp://HOST:PORT" in refuse(*COMPRESS, "--scheduler", "nonsense://127.0.0.1")
+    # A process of its own: a client that fails to start stays Dask's default until it is collected.
+    command = [sys.executable, "-m", "mgard_dask", *COMPRESS, "--scheduler", "nonsense://127.0.0.1"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    (line,) = done.stderr.splitlines()
+    assert (done.returncode, done.stdout) == (1, "")
+    assert line.startswith("Error: ") and "tcp://HOST:PORT" in line
 
 
 @pytest.mark.parametrize("flags", ["--abs-error 0.1 --tile time=1", "--range-rel-error 1e-2,1e-3 --tile lat=64,lon=64"])

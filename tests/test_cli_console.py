@@ -8,12 +8,12 @@ import signal
 import subprocess
 import sys
 import warnings
+from types import SimpleNamespace
 
 import botocore.exceptions
 import distributed
 import pytest
 from cli_support import refuse, run, succeed, weather
-from distributed.scheduler import WorkerState
 
 import mgard_dask
 from mgard_dask.cli import jobs, progress
@@ -118,7 +118,7 @@ def test_warnings_and_notices_are_plain_lines(monkeypatch):
         (MemoryError(), "Out of memory"),
         (OSError(errno.ENOSPC, "No space left on device", "out.zarr/c"), "No space left on device: 'out.zarr/c'. Run"),
         (botocore.exceptions.NoCredentialsError(), "Unable to locate credentials"),
-        (distributed.KilledWorker("tile", WorkerState.__new__(WorkerState), 3), "Workers died"),
+        (distributed.KilledWorker("tile", SimpleNamespace(address="tcp://127.0.0.1:1"), 3), "Workers died"),
         (EOFError("at byte 7"), "ended early"),
         (RuntimeError("NetCDF:\nHDF error\x1b[2J"), r"RuntimeError: NetCDF: HDF error\x1b[2J"),
     ],

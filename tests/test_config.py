@@ -1,6 +1,7 @@
 """Job files, and the examples in configs/."""
 
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -70,10 +71,24 @@ def test_queue_examples_give_job_scripts(queue, lines):
     assert contents() == before
 
 
+def test_the_counts_of_a_queue_may_be_in_quotes():
+    Path("job.yaml").write_text(
+        JOB + "cluster: {type: pbs, jobs: '2', cores: '6', processes: '2', memory: 4GB}", "utf-8"
+    )
+    assert "--nthreads 3" in succeed(*COMPRESS, "--dry-run").stdout
+
+
 def test_a_queue_that_refuses_the_job_is_not_waited_for(monkeypatch):
     async def submit(*_):
         raise RuntimeError("Invalid account")
 
+    def wait(*_, **__):
+        if time.monotonic() > deadline:
+            pytest.fail("it would wait for ever")
+        time.sleep(0.1)
+
+    deadline = time.monotonic() + 20
+    monkeypatch.setattr("distributed.Client.wait_for_workers", wait)
     monkeypatch.setattr("dask_jobqueue.slurm.SLURMJob._submit_job", submit)
     cluster = "cluster: {type: slurm, cores: 1, memory: 1GB, scheduler_options: {host: 127.0.0.1}}"
     Path("job.yaml").write_text(JOB + cluster, "utf-8")
@@ -119,6 +134,7 @@ def test_encodings_and_line_ends(encoding, newline):
         (JOB.replace("  u:", "  t2m:"), "line 6: the key 't2m' appears twice"),
         (JOB + "abs-error: 1", "'abs_error' appears twice"),
         (JOB.replace("  u:", "\tu:"), "line 6: there is a tab"),
+        (JOB.replace("output: ", "output:\xa0"), "line 3: there is a no-break space"),
         (JOB.replace("1e-2", "0,01"), "smaller than the one before"),
         (JOB.replace("1e-2", "0.1 K"), "'t2m': '0.1 K' is not a number"),
         (JOB.replace("1e-2", ""), "'t2m'"),

@@ -8,6 +8,7 @@ import xarray as xr
 from api_support import climate, contents, largest_error, stored, waves
 
 import mgard_dask
+from mgard_dask.labeled.tables import format_bytes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -71,6 +72,8 @@ def test_the_report_counts_the_bytes_in_the_store():
     assert (report.raw_bytes, report["t"].ratio) == (climate().nbytes, climate().t.nbytes / report["t"].stored_bytes)
     for shown in (repr(report), report._repr_html_()):
         assert f"{report['t'].ratio:.1f}" in shown and "rms_error" in shown
+    (rest,) = (line for line in repr(report).splitlines() if line.startswith("(coordinates)"))
+    assert f" {format_bytes(report.stored_bytes - report['t'].stored_bytes)} " in rest
 
 
 @pytest.mark.parametrize("name", ["t", None])

@@ -69,13 +69,15 @@ def test_examples_run(page, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize(("language", "code"), [("python", "assert answer == 0"), ("sh", "false\ntrue")])
+@pytest.mark.parametrize(
+    ("language", "code"), [("python", "assert answer == 0"), ("sh", "false\ntrue")], ids=["py", "sh"]
+)
 def test_a_broken_example_is_noticed(tmp_path, language, code):
-    blocks = [("python", "answer = 42"), ("sh", "touch reached"), ("sh", "pip install nothing"), (language, code)]
+    blocks = [("python", "answer = 42"), ("sh", "false # pip install"), ("sh", "touch reached"), (language, code)]
     (page := tmp_path / "page.md").write_text("".join(f"```{kind}\n{text}\n```\n" for kind, text in blocks))
     done = run_page(page, tmp_path)
     assert done.returncode == 1 and (tmp_path / "reached").exists()
-    assert ("AssertionError" if language == "python" else "+ false") in done.stderr and "pip" not in done.stderr
+    assert ("AssertionError" if language == "python" else "+ false") in done.stderr
 
 
 def anchors(page):

@@ -26,6 +26,7 @@ REFUSED = [
     ({"abs_error": [1, 0.1], "rms_error": 1}, "tiers together with another bound"),
     ({"rms_error": [1, 0.1]}, r"rms_error=\[1, 0.1\] is not a bound"),
     ({"point_rel_error": 5}, "point_rel_error=5 is out of range.*0.01 for 1%"),
+    ({"range_rel_error": [1, 0.1]}, "range_rel_error=1 is out of range.*0.01 for 1%"),
     ({"sobolev_error": 0.1}, r"not a pair. Give \(s, tolerance\)"),
     ({"sobolev_error": (2, 0.1)}, "s=2, which must lie between -1.5 and 1.5"),
     ({"sobolev_error": (np.nan, 0.1)}, "s=nan"),

@@ -1,7 +1,11 @@
 """Inputs that have broken other compressors."""
 
 import itertools
+import math
+import time
 
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -21,6 +25,7 @@ from api_support import (
 )
 
 import mgard_dask
+from mgard_dask.labeled.estimate import plan
 
 pytestmark = pytest.mark.filterwarnings("error")
 each_projector = pytest.mark.parametrize("projector", PROJECTORS)
@@ -194,6 +199,21 @@ def test_source_chunks_do_not_change_the_bytes(chunks, tile):
         contents(stored(each, range_rel_error=1e-3, tile=tile)) for each in (dataset, dataset.chunk(chunks))
     )
     assert chunked == whole
+
+
+@pytest.mark.parametrize(("steps", "steps_in_chunk"), [(350_000, 24), (580, 580)], ids=["1.5 TB", "one 2.4 GB chunk"])
+def test_a_huge_source_is_planned_quickly_and_split_into_tiles(steps, steps_in_chunk):
+    def compute(*_, **__):
+        pytest.fail("planning read the source")
+
+    source = da.zeros((steps, 721, 1440), chunks=(steps_in_chunk, -1, -1), dtype="float32")
+    started = time.process_time()
+    with dask.config.set(scheduler=compute):
+        job = plan(xr.Dataset({"t": (("time", "lat", "lon"), source)}), {"range_rel_error": 1e-3}).job
+    assert time.process_time() - started < 5
+    ((_, array),) = job.draft.compressed()
+    assert array.tiling.shape == source.shape
+    assert math.prod(array.tiling.tile) * source.itemsize < 64e6
 
 
 def test_levels_are_capped_for_each_axis():

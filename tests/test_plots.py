@@ -113,7 +113,7 @@ def test_a_field_without_contrast(value):
         ("time a.png", "not a field"),
         ("u in.nc", "must end in"),
         ("u a.png --level 9", "--level 9 is out of range"),
-        ("u a.png --region lat=88:89", "too few"),
+        ("u a.png --region lat=88:89", "--region lat=88:89 leaves nothing: that dimension runs from 80.0 to -80.0"),
     ],
 )
 def test_bad_previews(store, arguments, words):

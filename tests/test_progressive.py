@@ -147,10 +147,12 @@ def test_a_selection_fetches_only_its_tiles(sharded, keys, tiles, chunks):
 
 
 def test_a_preview_takes_one_request_for_each_shard_and_array(sharded):
+    shards = [key for key in contents(sharded) if key.startswith("t/level_0/c/")]
+    assert 1 < len(shards) < mgard_dask.info(sharded).variables["t"]["tile_count"] / 4
     for chunks in (None, {}):
         counting = CountingStore(sharded)
         mgard_dask.open_dataset(counting, level=0, chunks=chunks).load()
-        assert len(counting.keys("level_0")) == len(counting.keys("records")) == 9  # Of 54 tiles.
+        assert len(counting.keys("level_0")) == len(counting.keys("records")) == len(shards)
 
 
 REGIONS = [None, {"lat": slice(-20, 40), "lon": slice(100, 200), "time": "2000-01-01T06"}, {"lon": 127.0, "lon_u": 31}]
@@ -200,7 +202,11 @@ def test_a_small_region_is_never_empty(store):
     assert [step.lon.values.tolist() for step in steps] == [[32], [32], [40], [36, 40, 44]]
 
 
-@pytest.mark.parametrize("labels", [[f"s{n}" for n in range(40)], np.arange(40) * 7 % 40], ids=["text", "unordered"])
+@pytest.mark.parametrize(
+    "labels",
+    [[f"s{n}" for n in range(40)], np.arange(40) * 7 % 40, np.arange(40) * 7 % 40 / 8],
+    ids=["text", "unordered", "unordered floats"],
+)
 def test_a_region_by_labels_that_have_no_nearest(labels):
     store = stored(labelled(waves((40,))).assign_coords(x=labels), abs_error=0.01, levels=2)
     steps = mgard_dask.progressive(store, region={"x": [labels[7], labels[2]]})
@@ -221,6 +227,7 @@ def test_a_region_by_positions_may_run_backwards(store):
         ({"region": {"latt": 0}}, "Did you mean 'lat'"),
         ({"region": {"time": "1999"}}, "time='1999'"),
         ({"region": {"lon": slice(-50, -10)}}, "selects nothing: that dimension runs from 0.0 to 356.0"),
+        ({"region": {"lon": -30}}, "does not hold: it runs from 0.0 to 356.0"),
         ({"region": slice(3)}, "does not map dims"),
         ({"abs_error": 1e-9}, "its best is abs_error=0.01"),
         ({"memory_limit": "1GB"}, "not a number of bytes"),

@@ -54,6 +54,12 @@ def _by_name(mapping: Any, read: Callable[[Any], Any]) -> dict[str, Any]:
     return result
 
 
+def _cluster(value: Any) -> dict[str, Any]:
+    """Counts may be in quotes, as everywhere else in the file. The section is checked when it is used."""
+    counts = _mapping(value).keys() & {"jobs", "cores", "processes"}
+    return value | {key: int(value[key]) for key in counts if str(value[key]).isdecimal()}
+
+
 def _bound(read: Callable[[str], Any]) -> Callable[[Any], values.ByName]:
     def parse(value: Any) -> values.ByName:
         if not isinstance(value, dict):
@@ -70,7 +76,8 @@ KEYS: dict[str, Callable[[Any], Any]] = {
     **{option: _bound(read) for option, read in values.BOUNDS.items()},
     "tile": lambda value: _by_name(value, _count),
     **dict.fromkeys(("overwrite", "resume"), _switch),
-    **dict.fromkeys(("storage_options", "cluster"), _mapping),
+    "storage_options": _mapping,
+    "cluster": _cluster,
     **dict.fromkeys(("scheduler", "memory_limit"), _text),
     **dict.fromkeys(("workers", "threads"), _count),
 }

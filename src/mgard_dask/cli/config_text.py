@@ -74,6 +74,10 @@ def read_yaml(path: str) -> Any:
         problem = "there is a tab. Use spaces" if r"'\t'" in str(error.problem) else error.problem
         if "alias" in str(error.context) + str(error.problem):
             problem = "text that starts with * needs quotes"
+        # Text pasted from a web page has them, and YAML stumbles only on a later line.
+        if found := re.search("^[^#\n]*\xa0", text, re.MULTILINE):
+            line = text.count("\n", 0, found.start()) + 1
+            raise ValueError(f"line {line}: there is a no-break space. Use plain spaces") from None
         raise ValueError(f"line {mark.line + 1 if mark else 1}: {problem}") from None
     except (yaml.YAMLError, RecursionError):
         raise ValueError("it is not YAML text") from None

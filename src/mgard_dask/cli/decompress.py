@@ -33,7 +33,7 @@ def decompress(
 ) -> None:
     """Write STORE to OUT: plain Zarr if that ends in .zarr or is a URL, and netCDF-4 otherwise."""
     from mgard_dask.cli.extracting import counted, extract
-    from mgard_dask.cli.paths import refuse_overlap
+    from mgard_dask.cli.paths import UNWRITTEN_SUFFIXES, refuse_overlap, refuse_suffix
     from mgard_dask.cli.selection import as_tree
     from mgard_dask.labeled.export import export
     from mgard_dask.labeled.targets import check_target
@@ -41,6 +41,7 @@ def decompress(
     from mgard_dask.parallel.progress import Stage
 
     refuse_overlap(out, [store])
+    refuse_suffix(out, UNWRITTEN_SUFFIXES, "decompress writes netCDF or Zarr. End it in .nc or .zarr")
     opened = OpenStore(store, flags.storage_for(store, storage_options, [out]))
     for_out = flags.storage_for(out, storage_options, [store])
     groups = extract(opened, level, upsample, region, variables, abs_error)

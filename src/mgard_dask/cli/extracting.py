@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mgard_dask.cli import values
-from mgard_dask.cli.selection import Groups, names_by_group, parse_region, refuse_empty
+from mgard_dask.cli.selection import Groups, names_by_group, parse_region
 from mgard_dask.labeled.blocks import in_blocks
 from mgard_dask.labeled.opening import select
 from mgard_dask.labeled.views import OpenStore
@@ -23,18 +23,19 @@ def extract(
     bound_texts: Sequence[str],
 ) -> Groups:
     full = {group.path: opened.dataset(group.path) for group in opened.manifest.groups}
-    region, labels = parse_region(region_texts, full), [entry.label for entry in opened.manifest.variables]
+    chosen = names_by_group(full, variable_texts) if variable_texts else dict.fromkeys(full)
+    region = parse_region(region_texts, {path: full[path] for path in chosen})
+    labels = [entry.label for entry in opened.manifest.variables]
     bounds = values.by_name("abs_error", bound_texts, labels, values.one_number)
     if None in bounds:
         bounds = dict.fromkeys(labels, bounds.pop(None)) | bounds
     groups = {}
-    for path, names in (names_by_group(full, variable_texts) if variable_texts else dict.fromkeys(full)).items():
+    for path, names in chosen.items():
         # What is left out need not meet the bound.
         left_out = set(map(str, full[path].data_vars)) - set(select(full[path], full[path], names, None).variables)
         dataset = opened.dataset(path, level, bounds or None, upsample, map(str, left_out))
         own = {dim: wanted for dim, wanted in region.items() if dim in dataset.dims}
         groups[path] = select(dataset, full[path], names, own)
-        refuse_empty(groups[path], full[path], own)
     return groups
 
 

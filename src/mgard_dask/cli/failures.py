@@ -15,9 +15,10 @@ from mgard_dask.errors import StoreError
 
 _FAILED, _INTERRUPTED = 1, 130
 _PHRASES = {
-    r"\bmode='w' \(--overwrite\)": "--overwrite",
+    r"\bmode='w' (\(--overwrite\)|or --overwrite)": "--overwrite",
     r"\bresume=True(?: \(--resume\))?": "--resume",
     r"\btile=\{'(\w+)': (\d+)\}(?= does)": r"--tile \1=\2",
+    r"Try \{'lat': 256, 'lon': 256\}": "Try lat=256,lon=256",
     r"\[1\.0, 0\.1, 0\.01\]": "1,0.1,0.01",
 }
 _COMPOUND = r"(?:abs|range_rel|point_rel|rms|sobolev|mean)_error|append_dim|concat_dim|storage_options"

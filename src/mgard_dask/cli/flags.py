@@ -78,6 +78,10 @@ def cluster_of(settings: Mapping[str, Any]) -> "Cluster":
 @contextlib.contextmanager
 def running(settings: Mapping[str, Any]) -> Iterator[None]:
     """The cluster that the settings ask for, and progress."""
+    import dask.threaded
+
     session = current_session()
-    with cluster_of(settings).started(session.debug), progress.shown(session):
+    # With no scheduler set, Dask imports distributed just to look for a client. One that is started here overrides it.
+    on_threads = dask.config.set(scheduler=dask.config.get("scheduler", None) or dask.threaded.get)
+    with on_threads, cluster_of(settings).started(session.debug), progress.shown(session):
         yield

@@ -1,6 +1,8 @@
 """Puts a compression job together from flags and a config file, and runs it."""
 
 import contextlib
+import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +10,7 @@ import click
 
 from mgard_dask.cli import flags, values
 from mgard_dask.cli.console import current_session, print_json, print_report
-from mgard_dask.cli.paths import refuse_overlap
+from mgard_dask.cli.paths import NETCDF_SUFFIXES, UNWRITTEN_SUFFIXES, refuse_overlap, refuse_suffix
 from mgard_dask.cli.selection import only_variables
 from mgard_dask.errors import suggest
 from mgard_dask.labeled.compress import compress
@@ -21,9 +23,15 @@ from mgard_dask.store.objects import Objects
 from mgard_dask.store.target import find_target
 
 _PASSED_ON = ("projector", "stencil", "resume", "append_dim")
+_LIKE_A_BOUND = re.compile(r"([^/]+=)?(0?\.\d+|\d(\.\d+)?e-\d+)")
 
 
 def _ends(paths: Sequence[str], config: Mapping[str, Any]) -> tuple[Sequence[str], str]:
+    for path in paths:
+        if _LIKE_A_BOUND.fullmatch(path) and not os.path.exists(path):
+            raise click.UsageError(
+                f"{path!r} looks like a bound, not a path. Write t2m=0.1,u=0.5 or 1,0.1 without spaces."
+            )
     inputs, output = config.get("inputs", ()), config.get("output")
     if len(paths) == 1 and output is not None and not inputs:
         inputs = paths
@@ -136,6 +144,7 @@ def run_job(
     for_output = flags.storage_for(output, storage, patterns)
     files = expand_inputs(patterns, storage)
     refuse_overlap(output, files)
+    refuse_suffix(output, NETCDF_SUFFIXES + UNWRITTEN_SUFFIXES, "compress writes a Zarr store. End it in .zarr")
     with open_sources(files, concat_dim=settings.get("concat_dim"), storage_options=storage) as everything:
         data = only_variables(everything, settings.get("variables", ()))
         keywords = _keywords(data, list(Inputs(everything).variables), config, given, settings)

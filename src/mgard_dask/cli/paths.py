@@ -1,10 +1,13 @@
-"""Keeps a command's target away from what it reads."""
+"""Refuses a target that would harm what a command reads, or whose name promises another format."""
 
 import os
 from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 
 from mgard_dask.labeled.formats import is_url, local_path
+
+NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
+UNWRITTEN_SUFFIXES = (".grib", ".grib2", ".grb", ".grb2", ".csv", ".tif", ".tiff", ".npy", ".png")
 
 
 def _place(path: str) -> PurePosixPath:
@@ -22,3 +25,10 @@ def refuse_overlap(target: str, sources: Iterable[str]) -> None:
         if read.is_relative_to(written) or written.is_relative_to(read):
             relation = "is" if read == written else "holds" if read.is_relative_to(written) else "lies inside"
             raise ValueError(f"The target {target!r} {relation} the input {source!r}. Choose another target.")
+
+
+def refuse_suffix(target: str, suffixes: Iterable[str], advice: str) -> None:
+    """An existing target is left to the checks that say what it is."""
+    suffix = _place(target).suffix.lower()
+    if suffix in suffixes and (is_url(target) or not os.path.exists(local_path(target))):
+        raise ValueError(f"The target {target!r} ends in {suffix}, but {advice}.")

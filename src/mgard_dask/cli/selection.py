@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import click
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,12 +13,13 @@ import xarray as xr
 from mgard_dask.cli import values
 from mgard_dask.errors import suggest
 from mgard_dask.labeled.inputs import Inputs, label_of
-from mgard_dask.labeled.opening import select
+from mgard_dask.labeled.opening import describe_extent, find_positions, select
 
 Groups = Mapping[str, xr.Dataset]  # By path, the root's being "".
 
 # Times have colons of their own, but only before two digits.
 _BETWEEN_TIMES = re.compile(r"^:|:$|:(?=\s*\d{3})")
+_MISSPELT_RANGE = re.compile(r"-?[\d.]+\s*(-|,|\.\.|to)\s*-?[\d.]+")
 
 
 def as_tree(groups: Groups) -> xr.Dataset | xr.DataTree:
@@ -61,7 +63,7 @@ def _extent(text: str, index: pd.Index | None) -> Any:
         return text
     is_time = index is not None and (index.dtype.kind == "M" or isinstance(index, xr.CFTimeIndex))
     ends = [end.strip() for end in (_BETWEEN_TIMES.split(text) if is_time else text.split(":"))]
-    if len(ends) > 2 or not text:
+    if len(ends) > 2 or not text or (_MISSPELT_RANGE.fullmatch(text) and not is_time):
         raise ValueError(f"{text!r} is not A:B or one value")
     if len(ends) == 1:
         return _position(ends[0], index)
@@ -86,6 +88,8 @@ def parse_region(texts: Iterable[str], groups: Groups) -> dict[str, Any]:
         except ValueError as error:
             hint = " That dimension has no coordinate, so it takes positions." * (indexes[dim] is None)
             raise ValueError(f"--region {dim}: {error}.{hint}") from None
+        for full in (each for each in groups.values() if dim in each.dims):
+            _refuse_missing(full, dim, region[dim], text.strip())
         _warn_of_longitudes(dim, region[dim], indexes[dim])
     return region
 
@@ -99,8 +103,12 @@ def _warn_of_longitudes(dim: str, wanted: Any, index: pd.Index | None) -> None:
         warnings.warn(f"{dim} runs from {low:g} to {high:g} here, and a region does not wrap around.", stacklevel=2)
 
 
-def refuse_empty(chosen: xr.Dataset, full: xr.Dataset, region: Mapping[str, Any]) -> None:
-    for dim in region:
-        if chosen.sizes.get(dim) == 0:
-            first, last = full[dim].values[[0, -1]]
-            raise ValueError(f"--region leaves nothing of {dim!r} at this level. It runs from {first} to {last}.")
+def _refuse_missing(full: xr.Dataset, dim: str, wanted: Any, text: str) -> None:
+    """In the user's own words, where the library would show a Python slice."""
+    positions = find_positions(full, dim, wanted)
+    if positions is None or not positions.size:
+        fault = (
+            "asks for what that dimension does not hold: it" if positions is None else "leaves nothing: that dimension"
+        )
+        # Not a ValueError, in which a dim called "level" would be reworded as a flag.
+        raise click.ClickException(f"--region {dim}={text} {fault} {describe_extent(full, dim)}.")

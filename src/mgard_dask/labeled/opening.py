@@ -58,15 +58,35 @@ def _in_index_order(index: pd.Index, wanted: slice) -> slice:
     return slice(first, last, wanted.step)
 
 
-def _positions(full: xr.Dataset, dim: str, wanted: Any) -> NDArray:
-    """The part of a region along one dim, as positions at full resolution."""
+def _nearness(index: pd.Index) -> dict[str, Any]:
+    """A value beyond the grid must not find its last point: that is most often the other convention of longitude."""
+    if index.dtype.kind != "f" or not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+        return {}
+    rounding = 1e-6 * np.abs(index.values).max(initial=0)
+    return {"method": "nearest", "tolerance": np.abs(np.diff(index.values)).max(initial=rounding)}
+
+
+def find_positions(full: xr.Dataset, dim: str, wanted: Any) -> NDArray | None:
+    """The part of a region along one dim, as positions at full resolution. None if the dim does not hold it."""
     places = xr.DataArray(np.arange(full.sizes[dim]), dims=dim)
-    if dim not in full.indexes:
-        return places.isel({dim: wanted}).values
-    index, places = full.indexes[dim], places.assign_coords({dim: full.variables[dim]})
-    if isinstance(wanted, slice):
-        return places.sel({dim: _in_index_order(index, wanted)}).values
-    return places.sel({dim: wanted}, method="nearest" if index.dtype.kind == "f" else None).values
+    try:
+        if dim not in full.indexes:
+            return places.isel({dim: wanted}).values
+        index, places = full.indexes[dim], places.assign_coords({dim: full.variables[dim]})
+        if isinstance(wanted, slice):
+            return places.sel({dim: _in_index_order(index, wanted)}).values
+        return places.sel({dim: wanted}, **_nearness(index)).values
+    except (KeyError, IndexError, TypeError, ValueError):
+        return None
+
+
+def describe_extent(full: xr.Dataset, dim: str) -> str:
+    if not full.sizes[dim]:
+        return "is empty"
+    ticks = full.indexes[dim] if dim in full.indexes else range(full.sizes[dim])
+    # pandas prints dates well, and NumPy float32.
+    first, last = (ticks[i] if full[dim].dtype.kind != "f" else full[dim].values[i] for i in (0, -1))
+    return f"runs from {first!s} to {last!s}"
 
 
 def _coarse_range(positions: NDArray, stride: int) -> slice | NDArray:
@@ -92,13 +112,10 @@ def select(
     for dim, wanted in (region or {}).items():
         if dim not in dataset.dims:
             raise ValueError(f"region names {dim!r}, which is not a dimension. {suggest(dim, dataset.dims)}")
-        try:
-            positions = _positions(full, dim, wanted)
-        except (KeyError, IndexError, TypeError, ValueError) as error:
-            raise ValueError(f"region has {dim}={wanted!r}, which that dimension does not hold ({error}).") from None
-        if not positions.size:
-            held = "runs from {} to {}".format(*full[dim].values[[0, -1]]) if full.sizes[dim] else "is empty"
-            raise ValueError(f"region has {dim}={wanted!r}, which selects nothing: that dimension {held}.")
+        positions = find_positions(full, dim, wanted)
+        if positions is None or not positions.size:
+            fault = "that dimension does not hold: it" if positions is None else "selects nothing: that dimension"
+            raise ValueError(f"region has {dim}={wanted!r}, which {fault} {describe_extent(full, dim)}.")
         stride = next(1 << k for k in itertools.count() if -(-full.sizes[dim] // (1 << k)) <= dataset.sizes[dim])
         is_range = isinstance(wanted, slice)
         dataset = dataset.isel({dim: _coarse_range(positions, stride) if is_range else positions // stride})

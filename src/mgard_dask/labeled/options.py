@@ -45,6 +45,13 @@ def _tiers(option: str, value: Any) -> list[float]:
     return tiers
 
 
+def _shares(option: str, value: Any) -> list[float]:
+    """A share of 1 or more would keep nothing of the field. Most often a percentage was meant."""
+    tiers = _tiers(option, value)
+    check_fraction(option, max(_as_list(value)))
+    return tiers
+
+
 def _pair(option: str, value: Any, example: str) -> Sequence:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError(f"{option}={value!r:.60} is not a pair. Give {example}.")
@@ -73,7 +80,7 @@ def _exact(option: str, value: Any) -> list[float]:
 
 _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "abs_error": _tiers,
-    "range_rel_error": _tiers,
+    "range_rel_error": _shares,
     "point_rel_error": check_fraction,
     "rms_error": check_bound,
     "sobolev_error": _sobolev,

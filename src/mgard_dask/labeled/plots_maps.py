@@ -1,5 +1,6 @@
 """Draws one slice of a field on Matplotlib axes, whatever its grid."""
 
+import textwrap
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,13 +12,15 @@ from mgard_dask.labeled.tables import printable
 
 _HUGE = 1e30  # Undeclared fill values lie beyond.
 _RASTER = 700
+_LABEL_WIDTH = 45  # Characters that fit beside a map.
 _MISSING = "0.82"
 
 
 def label(array: xr.DataArray) -> str:
     name = array.attrs.get("long_name") or array.attrs.get("standard_name") or array.name
     units = array.attrs.get("units")
-    return printable(f"{name!s:.60} [{units!s:.30}]" if units else f"{name!s:.60}")
+    text = printable(f"{name!s:.100}") + (printable(f" [{units!s:.30}]") if units else "")
+    return textwrap.fill(text, _LABEL_WIDTH)
 
 
 def _runs(array: xr.DataArray, word: str, direction: str) -> bool:

@@ -89,6 +89,11 @@ class Report(Tabular):
                     ", ".join(others),
                 ]
             )
+        # Two-dimensional coordinates can outweigh the data, and the rows should add up to the total.
+        if raw := self.raw_bytes - sum(each.raw_bytes for each in self.variables.values()):
+            stored = self.stored_bytes - sum(each.stored_bytes for each in self.variables.values())
+            shown = f"{raw / stored:.1f}" if stored else "-"
+            rows.append(["(coordinates)", format_bytes(raw), format_bytes(stored), shown, "0", "lossless", "", ""])
         if not any(row[-1] for row in rows[1:]):
             rows = [row[:-1] for row in rows]
         ratio = f", ratio {self.ratio:.1f}" if self.stored_bytes else ""
