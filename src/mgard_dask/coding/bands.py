@@ -1,5 +1,6 @@
 """A stream of integer bands, each with the code of its quantisation step."""
 
+import bisect
 import functools
 import math
 from collections.abc import Sequence
@@ -10,11 +11,15 @@ from numpy.typing import NDArray
 
 from mgard_dask.coding import predictor, priors, rans
 from mgard_dask.coding.lanes import LANES
+from mgard_dask.coding.special import extremes
 from mgard_dask.coding.wire import Reader, signed_varint, varint
 from mgard_dask.errors import StoreError
 
 _LIMB_BITS = 20  # Wider integers are cut into limbs, so that the kernel needs only int32.
-_FOUR_STATES_FROM = 1 << 16  # Symbols. Four rANS states are faster than one, for 15 bytes more.
+# How many rANS states a stream has, and from how many symbols on. More are faster, and cost 3 bytes each.
+_STATES, _STATES_FROM = (1, 16, 32, 64), (1 << 16, 1 << 18, 1 << 20)
+_MOST_LAG = 256  # That many slices are kept.
+_WINDOW = 44  # Wavefronts.
 _MAX_STEP_CODE = 256 * 1000
 # A wavefront of a single line holds one value, so a long line is folded into rows.
 _FOLDED_FROM, _FOLDED_ROWS = 8192, 32
@@ -29,13 +34,13 @@ def _as_slices(integers: NDArray) -> tuple[NDArray, int]:
     """A (slices, rows, columns) view, and how many slices back the second reference slice lies."""
     *leading, rows, columns = [1, 1, *(length for length in integers.shape if length != 1)]
     leading = [length for length in leading if length != 1]
-    lag = 0 if not leading else 2 if len(leading) == 1 else leading[-1]
+    lag = 0 if not leading else 2 if len(leading) == 1 or leading[-1] > _MOST_LAG else leading[-1]
     return integers.reshape(math.prod(leading), rows, columns), lag
 
 
 @functools.cache
 def _initial_model() -> tuple[NDArray, NDArray]:
-    counts = priors.contexts().counts.copy()
+    counts = priors.initial_counts().copy()
     starts = np.zeros(len(counts), np.uint16)
     rans.prepare(counts, starts)
     return counts, starts
@@ -44,9 +49,8 @@ def _initial_model() -> tuple[NDArray, NDArray]:
 class _Coder:
     """The model and the position, which carry over from one band of a stream to the next."""
 
-    def __init__(self, writing: bool, data: NDArray, tokens: int = 0) -> None:
-        self.writing, self.data = writing, data
-        self.tokens = np.empty(tokens, np.uint32)
+    def __init__(self, writing: bool, raw: NDArray, tokens: NDArray, words: NDArray) -> None:
+        self.writing, self.raw, self.tokens, self.words = writing, raw, tokens, words
         self.cursor = np.zeros(rans.FIELDS, np.int64)
         self.model = [table.copy() for table in _initial_model()]
 
@@ -62,24 +66,25 @@ class _Coder:
 
     def _code_slices(self, limb: NDArray, lag: int, weights: predictor.Predictor, blend: NDArray) -> None:
         _, height, width = limb.shape
-        taps = np.zeros(16, np.int32)
+        taps = np.zeros(2 * LANES, np.int32)
         taps[: len(weights.taps)] = weights.taps
         if len(weights.taps) <= 8 and weights.blend == 0:
             lag = 0
         longest = min(height, (width + 1) // 2)  # Of the wavefronts, which lie a gap of zeros apart.
-        pitch = longest + 6 if longest < LANES else (longest + 6 + LANES - 1) // LANES * LANES
-        plane = (width + 2 * height + rans.MARGIN) * pitch + height + LANES
+        pitch = longest + 6 if longest < LANES else (longest + 2 * LANES - 1) // LANES * LANES + LANES
+        plane = (width + 2 * height + rans.MARGIN + LANES + 2) * pitch + height + LANES
+        plane = plane if lag else min(plane, _WINDOW * pitch + 4 * LANES)
         values, sizes = np.zeros((2, (lag + 1) * plane + 2 * pitch + LANES), np.int32)
+        work = np.zeros((9, max(-(-longest // LANES) + 1, LANES) * LANES), np.int32)
         rans.code_band(
-            self.writing, limb, taps, blend, lag, pitch, plane, values, sizes,
-            np.zeros((8, longest + LANES), np.int32), priors.contexts().lookup, *self.model, self.cursor, self.data,
-            self.tokens,
+            self.writing, limb, taps, blend, lag, pitch, plane, values, sizes, work, *self.model, self.cursor,
+            self.raw, self.tokens, self.words,
         )  # fmt: skip
 
 
 def _limbs(integers: NDArray) -> list[NDArray]:
     """Signed digits, lowest first. A band of zeros has none."""
-    largest = max(int(integers.max(initial=0)), -int(integers.min(initial=0)))
+    largest = max(map(abs, extremes(integers))) if integers.size else 0
     if largest <= 1 << _LIMB_BITS - 1:
         return [np.ascontiguousarray(integers, np.int32)] if largest else []
     wide = integers.astype(np.int64)
@@ -94,7 +99,8 @@ def encode_bands(bands: Sequence[Band]) -> bytes:
     if not count:
         return b""
     # A value takes at most 56 raw bits and one flag; folding adds under 1% of values. Untouched pages cost nothing.
-    coder = _Coder(True, np.zeros(8 * count + 16, np.uint8), 2 * count)
+    raw, tokens = np.empty(8 * count + 16, np.uint8), np.empty(2 * count + LANES, np.uint32)
+    coder = _Coder(True, raw, tokens, np.zeros(0, np.uint16))
     header, step_code = bytearray(), 0
     for band, its_limbs in zip(bands, limbs, strict=True):
         if not its_limbs:
@@ -109,14 +115,12 @@ def encode_bands(bands: Sequence[Band]) -> bytes:
             coder.code(limb, lag, weights)
         header += signed_varint(band.step_code - step_code)
         step_code = band.step_code
-    tokens = coder.tokens[: coder.cursor[rans.TOKEN]]
-    four_states = len(tokens) >= _FOUR_STATES_FROM
-    coder.cursor[rans.FOUR_STATES] = four_states
-    words = np.empty(len(tokens) + 1, "<u2")
-    first = rans.pack(tokens, words, coder.cursor)
-    states = [int(state).to_bytes(5, "little") for state in coder.cursor[: 1 + 3 * four_states]]
-    raw = coder.data[: (coder.cursor[rans.BIT] + 7) // 8].tobytes()
-    return b"".join([varint(2 * len(raw) + int(four_states)), header, *states, raw, words[first:].tobytes()])
+    count = int(coder.cursor[rans.TOKEN])
+    kind = bisect.bisect(_STATES_FROM, count)
+    states, words = np.full(_STATES[kind], rans.STATE_FLOOR, np.uint32), np.empty(count + 1 + LANES, np.uint32)
+    words = words[rans.pack(tokens, count, words, states) : -LANES].astype(np.uint16)
+    raw = raw[: (coder.cursor[rans.BIT] + 7) // 8]
+    return b"".join([varint(4 * len(raw) + kind), header, states.data, raw.data, words.data])
 
 
 def _read_header(reader: Reader) -> list[predictor.Predictor]:
@@ -139,7 +143,7 @@ def decode_bands(stream: bytes, shapes: Sequence[tuple[int, ...]]) -> list[Band 
     if not stream:
         return [None] * len(shapes)
     reader = Reader(stream)
-    raw_bytes, four_states = divmod(reader.varint(2 * len(stream)), 2)
+    raw_bytes, kind = divmod(reader.varint(4 * len(stream)), 4)
     headers, step_code = [], 0
     for _ in shapes:
         limbs = _read_header(reader)
@@ -147,12 +151,15 @@ def decode_bands(stream: bytes, shapes: Sequence[tuple[int, ...]]) -> list[Band 
         if abs(step_code) > _MAX_STEP_CODE:
             raise StoreError("a band's step is out of range")
         headers.append((limbs, step_code))
-    states = [int.from_bytes(reader.take(5), "little") for _ in range(1 + 3 * four_states)]
-    body = reader.take(raw_bytes) + reader.rest()
-    coder = _Coder(False, np.frombuffer(bytearray(body + bytes(8)), np.uint8))
+    states = np.zeros(rans.QUEUE + _STATES[-1], np.uint32)
+    states[: _STATES[kind]] = np.frombuffer(reader.take(4 * _STATES[kind]), np.uint32)
+    raw, words = (
+        np.frombuffer(bytearray(each + bytes(33)), np.uint8) for each in (reader.take(raw_bytes), reader.rest())
+    )
+    word_count, odd_byte = divmod(len(words) - 33, 2)
+    coder = _Coder(False, raw, states, words[: len(words) & -2].view(np.uint16))
     cursor = coder.cursor
-    cursor[: len(states)], cursor[rans.FOUR_STATES] = states, four_states
-    cursor[rans.WORD], cursor[rans.WORD_END], cursor[rans.BIT_END] = raw_bytes, len(body), 8 * raw_bytes
+    cursor[[rans.STATES, rans.WORD_END, rans.BIT_END]] = _STATES[kind], word_count, 8 * raw_bytes
     bands: list[Band | None] = []
     for shape, (limbs, step_code) in zip(shapes, headers, strict=True):
         total = None
@@ -161,7 +168,7 @@ def decode_bands(stream: bytes, shapes: Sequence[tuple[int, ...]]) -> list[Band 
             coder.code(*_as_slices(limb), weights)
             total = limb if total is None else total + (limb.astype(np.int64) << _LIMB_BITS * index)
         bands.append(None if total is None else Band(total, step_code))
-    finished = (cursor[: len(states)] == rans.STATE_FLOOR).all() and cursor[rans.WORD] == len(body)
-    if not finished or (cursor[rans.BIT] + 7) // 8 != raw_bytes:
+    finished = (states[cursor[rans.HEAD] :][: _STATES[kind]] == rans.STATE_FLOOR).all()
+    if not finished or odd_byte or cursor[rans.WORD] != word_count or (cursor[rans.BIT] + 7) // 8 != raw_bytes:
         raise StoreError("the entropy-coded stream is not valid")
     return bands

@@ -104,7 +104,7 @@ class TileDecoder:
         with np.errstate(over="ignore", invalid="ignore"):  # Only a crafted stream can overflow.
             for each in range(done + 1, level + 1):
                 tiers = [bands(tier, level_name(each), pyramid.shapes(each)) for tier in range(self._tiers)]
-                values = pyramid.synthesise(each, values, tiers)
+                values = pyramid.synthesise(each, values, tiers, out if each == finest else None)
                 del tiers
             assert values is not None
             progress = Progress(level, values, mask)
@@ -116,7 +116,7 @@ class TileDecoder:
                 return self._render(values, mask and Mask(mask.labels[sampled], mask.palette)), progress
             (corrections,) = bands(self._tiers - 1, CORRECTIONS, [geometry.owned])
             (shifts,) = bands(self._tiers - 1, SHIFTS, [geometry.owned[: geometry.others]])
-            decoded = self._render(values, mask, corrections, shifts, out)
+            decoded = self._render(values, mask, corrections, shifts, values if out is None else out)
         with opened(self._tiers - 1, EXACT) as stream:
             if stream:
                 places, exact = decode_exact(stream, size, self._dtype)

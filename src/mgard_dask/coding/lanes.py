@@ -15,7 +15,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 LANES = 16
 intrinsic: Callable[..., Any] = extending.intrinsic  # Callers do not pass the typing context.
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-_VECTOR = ir.VectorType(_INT32, LANES)
+_VECTOR, _ONE = ir.VectorType(_INT32, LANES), ir.VectorType(_INT32, 1)
 
 
 class _LanesType(types.Type):
@@ -32,11 +32,13 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any, at: int = 0) -> Any:
+def _address(
+    context: Any, builder: Any, signature: Any, args: Any, vector: Any, at: int = 0, check: bool = True
+) -> Any:
     """A pointer to the `vector` at index args[at + 1] of the contiguous array args[at], taken as flat."""
     array = context.make_array(signature.args[at])(context, builder, args[at])
     index = context.cast(builder, args[at + 1], signature.args[at + 1], types.int64)
-    if context.enable_boundscheck:
+    if context.enable_boundscheck and check:
         for end in (index, builder.add(index, _INT64(vector.count - 1))):
             cgutils.do_boundscheck(context, builder, end, array.nitems)
     return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
@@ -61,6 +63,122 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args, _VECTOR), align=4)
 
     return types.void(array, index, value), generate
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [each.type for each in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), args)
+
+
+def _chosen(builder: Any, mask: Any) -> Any:
+    """Masks choose the lanes where they are negative."""
+    return builder.icmp_signed("<", mask, _VECTOR(None))
+
+
+def _count(builder: Any, flags: Any) -> Any:
+    return builder.zext(builder.ctpop(builder.bitcast(flags, ir.IntType(flags.type.count))), _INT64)
+
+
+def _check_chosen(context: Any, builder: Any, signature: Any, args: Any, chosen: Any) -> None:
+    for lane in range(LANES) if context.enable_boundscheck else ():
+        with builder.if_then(builder.extract_element(chosen, _INT32(lane))):
+            _address(context, builder, signature, [args[0], builder.add(args[1], _INT64(lane))], _ONE)
+
+
+@intrinsic
+def load_where(typing_context: Any, array: Any, index: Any, mask: Any) -> Any:
+    """Lanes that are not chosen are zero, and may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, chosen = _address(context, builder, signature, args, _VECTOR, check=False), _chosen(builder, args[2])
+        _check_chosen(context, builder, signature, args, chosen)
+        return _call(builder, "masked.load.v16i32.p0", _VECTOR, address, _INT32(4), chosen, _VECTOR(None))
+
+    return _lanes(array, types.int64, mask), generate
+
+
+@intrinsic
+def store_where(typing_context: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address, chosen = _address(context, builder, signature, args, _VECTOR, check=False), _chosen(builder, args[2])
+        _check_chosen(context, builder, signature, args, chosen)
+        _call(builder, "masked.store.v16i32.p0", ir.VoidType(), args[3], address, _INT32(4), chosen)
+
+    return types.void(array, types.int64, mask, value), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Only a hint, so `index` may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args, _VECTOR, check=False)
+        _call(builder, "prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(2), _INT32(1))
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
+def count_chosen(typing_context: Any, mask: Any) -> Any:
+    return types.int64(mask), lambda context, builder, signature, args: _count(builder, _chosen(builder, args[0]))
+
+
+@intrinsic
+def deal(typing_context: Any, array: Any, index: Any, mask: Any) -> Any:
+    """The uint16 values from `index` on, one to each chosen lane in turn. The other lanes are zero."""
+    words = ir.VectorType(ir.IntType(16), LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args, words), words.element.as_pointer())
+        dealt = _call(builder, "masked.expandload.v16i16", words, address, _chosen(builder, args[2]), words(None))
+        return builder.zext(dealt, _VECTOR)
+
+    return _lanes(array, index, mask), generate
+
+
+@intrinsic
+def collect(typing_context: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
+    """Store the chosen lanes side by side."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, args, _VECTOR), _INT32.as_pointer())
+        _call(builder, "masked.compressstore.v16i32", ir.VoidType(), args[3], address, _chosen(builder, args[2]))
+
+    return types.void(array, index, mask, value), generate
+
+
+@intrinsic
+def load_pairs(typing_context: Any, array: Any, indexes: Any) -> Any:
+    """For each lane, the two uint16 values from its index on."""
+    pair = ir.VectorType(ir.IntType(16), 2)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result, one = _VECTOR(None), types.void(array, types.uint32)
+        for lane in map(_INT32, range(LANES)):
+            address = _address(context, builder, one, [args[0], builder.extract_element(args[1], lane)], pair)
+            result = builder.insert_element(result, builder.bitcast(builder.load(address, align=2), _INT32), lane)
+        return result
+
+    return _lanes(array, indexes), generate
+
+
+@intrinsic
+def transpose(typing_context: Any, source: Any, start: Any, stride: Any, target: Any, at: Any, step: Any) -> Any:
+    """Copy 16 rows of 16, `stride` apart, as columns to rows that lie `step` apart."""
+    halves = [_VECTOR([half + i // 2 + LANES * (i % 2) for i in range(LANES)]) for half in (0, LANES // 2)]
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def row(first: int, number: int) -> Any:
+            index = builder.add(args[first + 1], builder.mul(args[first + 2], _INT64(number)))
+            return _address(context, builder, signature, [*args[: first + 1], index], _VECTOR, first)
+
+        rows = [builder.load(row(0, i), align=4) for i in range(LANES)]
+        for _ in range(4):
+            rows = [builder.shuffle_vector(rows[i], rows[i + 8], half) for i in range(8) for half in halves]
+        for i, each in enumerate(rows):
+            builder.store(each, row(3, i), align=4)
+
+    return types.void(source, types.int64, types.int64, target, types.int64, types.int64), generate
 
 
 @intrinsic
@@ -88,8 +206,7 @@ def count_up_to(typing_context: Any, array: Any, index: Any, limit: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = builder.load(_address(context, builder, signature, args, vector), align=2)
         bound = _broadcast(builder, context.cast(builder, args[2], limit, types.uint16), vector)
-        flags = builder.bitcast(builder.icmp_unsigned("<=", values, bound), _INT32)
-        return builder.zext(builder.ctpop(flags), _INT64)
+        return _count(builder, builder.icmp_unsigned("<=", values, bound))
 
     return types.int64(array, index, limit), generate
 
@@ -185,6 +302,14 @@ def _define(python_operator: Callable[[Any, Any], Any], instruction: str) -> Non
         return lambda left, right: _lanes if left == _lanes else None
 
 
+def _quotient(builder: Any, left: Any, right: Any) -> Any:
+    """Unsigned. float64 is exact for this, and CPUs have no integer division in lanes."""
+    doubles = ir.VectorType(ir.DoubleType(), LANES)
+    return builder.fptosi(builder.fdiv(builder.uitofp(left, doubles), builder.sitofp(right, doubles)), _VECTOR)
+
+
+quotient = _binary(_quotient)
+shift_down = _binary(lambda builder, a, b: builder.lshr(a, b))  # Unsigned, where >> keeps the sign.
 smaller = _binary(lambda builder, a, b: builder.select(builder.icmp_signed("<", a, b), a, b))
 larger = _binary(lambda builder, a, b: builder.select(builder.icmp_signed(">", a, b), a, b))
 _define(operator.add, "add")

@@ -7,23 +7,16 @@ centre that the context stands for. Only +, -, *, / and sqrt are used, so every 
 import functools
 import itertools
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 SYMBOLS = 32  # Residuals -15..15, then the escape.
 SCALES = 96
-FLAG_CONTEXTS = 2  # The first contexts code whether a block holds anything.
 STRIDE = 64  # Table entries set aside for one context.
 PRIOR_WEIGHT = 64
 COUNT_STEP = 256  # What one occurrence adds to a count.
 _OFFSET_EDGES = (0, 2, 6, 12, 21, 33)  # Distances of the prediction from the nearest integer, in 64ths.
-
-
-class Contexts(NamedTuple):
-    lookup: NDArray  # Where a context's tables start, by scale * 64 + offset. Flags follow the last scale.
-    counts: NDArray
 
 
 def _cumulative(t: NDArray) -> NDArray:
@@ -38,19 +31,16 @@ def _counts(spread: float, centre: float) -> NDArray:
 
 
 @functools.cache
-def contexts() -> Contexts:
+def initial_counts() -> NDArray:
+    """Two flag contexts, then those of each scale in turn, `STRIDE` apart."""
     flag = np.zeros(SYMBOLS)
     flag[:2] = COUNT_STEP // 2
-    rows = [flag] * FLAG_CONTEXTS
-    lookup = np.zeros((SCALES + 1, 64), np.uint16)
-    lookup[SCALES, :FLAG_CONTEXTS] = np.arange(FLAG_CONTEXTS) * STRIDE
+    rows = [flag] * 2
     for scale in range(SCALES):
         # The mean magnitude of the neighbours' residuals, in the middle of this scale's range.
         magnitude = (math.ldexp(4.5 + scale % 4, scale // 4 + 4) - 64) / 1024
         raw_bits = max((scale - 20) // 4, 0)
         spread = (magnitude + 0.16) / (1 << raw_bits)
-        edges = _OFFSET_EDGES if scale < 16 else (0, 16, 33) if scale < 20 else (0, 33)
-        for low, high in itertools.pairwise(edges):
-            lookup[scale, low:high] = len(rows) * STRIDE
+        for low, high in itertools.pairwise(_OFFSET_EDGES if scale < 20 else (0, 33)):
             rows.append(_counts(spread, (low + high - 1) / 128 / (1 << raw_bits)))
-    return Contexts(lookup.ravel(), np.pad(np.array(rows, np.int32), ((0, 0), (0, STRIDE - SYMBOLS))).ravel())
+    return np.pad(np.array(rows, np.int32), ((0, 0), (0, STRIDE - SYMBOLS))).ravel()

@@ -23,6 +23,7 @@ _Part = tuple[slice, ...]
 _DEAD_ZONE_ROUNDING = 0.42  # Under a half: a smaller integer saves more bits than its larger error costs.
 # Near the norms of the even and odd basis functions, and exact in binary.
 _EVEN_GAIN, _ODD_GAIN, _MOST_GAIN = 1.375, 0.8125, 1024.0
+_SLAB_VALUES = 1 << 18
 
 
 def _order_of_splits(geometry: Geometry, scheme: Scheme, level: int) -> tuple[int, ...]:
@@ -49,6 +50,12 @@ def band_names(geometry: Geometry, scheme: Scheme, level: int) -> list[str]:
 
 def band_shape(shape: Sequence[int], name: str) -> tuple[int, ...]:
     return tuple(n if c == "*" else (n + (c == "a")) // 2 for n, c in zip(shape, name, strict=True))
+
+
+def _as_slices(values: NDArray, others: int) -> NDArray:
+    """A view of the same rank, with all slices along the first axis."""
+    slices = math.prod(values.shape[:others])
+    return values.reshape(slices, *[1] * (others - 1), *values.shape[others:]) if others else values
 
 
 def _across_gains(length: int) -> NDArray:
@@ -106,32 +113,55 @@ class Pyramid:
         with np.errstate(over="ignore"):
             return steps.astype(self.dtype)
 
-    def synthesise(self, level: int, coarse: NDArray | None, tiers: Sequence[Sequence[Band | None]]) -> NDArray:
+    def _coefficients(self, level: int, bands: Sequence[Band], shape: tuple[int, ...], slab: slice) -> NDArray:
+        """The sum over tiers of some slices of a band."""
+        others, total = self.geometry.others, None
+        for band in bands:
+            steps = self.steps(level, band.step_code).reshape(-1)[slab]
+            layer = dequantise(_as_slices(band.integers, others)[slab], steps)
+            total = layer if total is None else np.add(layer, total, out=layer)
+        if total is None:
+            return np.zeros(_as_slices(np.broadcast_to(0, shape), others)[slab].shape, self.dtype)
+        return total
+
+    def synthesise(
+        self, level: int, coarse: NDArray | None, tiers: Sequence[Sequence[Band | None]], out: NDArray | None = None
+    ) -> NDArray:
         """The values of `level` from those of the level before, which are used up, and each tier's bands."""
-        parts = {}
-        for index, (name, shape) in enumerate(zip(self.names[level], self.shapes(level), strict=True)):
-            total = None
-            for bands in tiers:
-                if (band := bands[index]) is not None:
-                    layer = dequantise(band.integers, self.steps(level, band.step_code))
-                    total = layer if total is None else np.add(layer, total, out=layer)
-            if total is None:
-                parts[name] = np.zeros(shape, self.dtype)
+        others, shape, across = self.geometry.others, self.geometry.shape(level), self.across(level)
+        if out is None or (out.shape, out.dtype, out.flags.c_contiguous) != (shape, self.dtype, True):
+            out = np.empty(shape, self.dtype)
+        whole = {} if coarse is None else {"": coarse}
+        local = {}
+        for index, (name, its_shape) in enumerate(zip(self.names[level], self.shapes(level), strict=True)):
+            bands = [band for each in tiers if (band := each[index]) is not None]
+            if across and bands:
+                coefficients = self._coefficients(level, bands, its_shape, slice(None))
+                whole[name] = self._undo_across(coefficients.reshape(its_shape), across)
             else:
-                parts[name] = self._undo_across(total, self.across(level))
-        return self._assemble(parts, coarse, "*" * len(self.geometry.owned), self.axes(level))
+                local[name] = bands, its_shape
+        # A few slices at a time stay in the cache, and need no fresh memory.
+        slices, count = _as_slices(out, others), max(_SLAB_VALUES // math.prod(shape[others:]), 1)
+        for start in range(0, len(slices) if others else 1, count):
+            slab = slice(start, start + count) if others else slice(None)
+            parts = {name: _as_slices(values, others)[slab] for name, values in whole.items()}
+            parts |= {name: self._coefficients(level, *each, slab) for name, each in local.items()}
+            if level:
+                self._assemble(parts, "*" * len(shape), self.axes(level), slices[slab])
+            else:
+                (slices[slab],) = parts.values()
+        return out
 
     def axes(self, level: int) -> tuple[int, ...]:
         return _order_of_splits(self.geometry, self.scheme, level) if level else ()
 
-    def _assemble(self, parts: dict[str, NDArray], coarse: NDArray | None, name: str, axes: tuple[int, ...]) -> NDArray:
-        if name in parts:
-            return parts.pop(name)
-        if not axes:
-            assert coarse is not None
-            return coarse
-        even, odd = (self._assemble(parts, coarse, _named(name, axes[0], c), axes[1:]) for c in "ad")
-        return self.step(axes[0], even.shape[axes[0]] + odd.shape[axes[0]]).inverse(even, odd, axes[0])
+    def _assemble(
+        self, parts: dict[str, NDArray], name: str, axes: tuple[int, ...], out: NDArray | None = None
+    ) -> NDArray:
+        if name in parts or not axes:
+            return parts.pop(name if name in parts else "")
+        even, odd = (self._assemble(parts, _named(name, axes[0], c), axes[1:]) for c in "ad")
+        return self.step(axes[0], even.shape[axes[0]] + odd.shape[axes[0]]).inverse(even, odd, axes[0], out)
 
     def _undo_across(self, values: NDArray, across: _Across) -> NDArray:
         if not across:

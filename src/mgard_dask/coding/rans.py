@@ -1,7 +1,7 @@
 """The entropy coder's kernels: a context model over one band of integers, and rANS.
 
 A slice is visited in wavefronts, x + 2 y = constant. All neighbours to the west and north lie on earlier
-wavefronts, so predictions and contexts are worked out 16 at a time, and only the table look-ups are serial.
+wavefronts, so predictions, contexts and rANS states are worked out 16 at a time.
 One kernel both writes and reads, so that the two cannot drift apart. docs/format.md spells out every step.
 
 Indices are unsigned to spare the test for negative ones. None depends on the stream without a clamp.
@@ -14,28 +14,39 @@ from mgard_dask.coding.lanes import (
     LANES,
     any_nonzero,
     bit_length,
+    collect,
+    count_chosen,
     count_up_to,
+    deal,
     float_bits,
     lane_numbers,
     larger,
     load,
+    load_pairs,
+    load_where,
     load_word,
+    prefetch,
+    quotient,
+    shift_down,
     smaller,
     splat,
     store,
+    store_where,
     store_word,
+    transpose,
 )
 from mgard_dask.lifting.jit import inline, kernel
 
-STATE_FLOOR = 1 << 24
+STATE_FLOOR = 1 << 16
 MARGIN = 8  # Wavefronts of zeros before a slice.
-# The fields of a cursor, after the four rANS states.
-FOUR_STATES, WORD, WORD_END, BIT, BIT_END, TOKEN, DUE, FIELDS = range(4, 12)
+QUEUE = 1024  # Room for the states, which take turns: the front one is used, and goes to the back.
+STATES, HEAD, WORD, WORD_END, BIT, BIT_END, TOKEN, FRONT, LEARNED, DUE, FIELDS = range(11)  # The fields of a cursor.
 _ESCAPE = 31
 _USED = 32  # After a context's counts: whether they have changed since its table was built.
-_FLAGS = 96 * 64
 _COUNT_STEP = 256
 _COUNT_LIMIT = 2048 * _COUNT_STEP
+# Counting is serial, so a long stream goes on to learn from a sample of its wavefronts.
+_LEARN_FROM_ALL, _SAMPLE_EVERY = 1 << 17, 7
 
 
 @inline
@@ -47,7 +58,7 @@ def _rebuild(counts: NDArray, starts: NDArray) -> None:
         total = 0
         for symbol in range(32):
             total += counts[uint64(base + symbol)]
-        factor = ((65535 - 32) << 32) // total
+        factor = ((32768 - 32) << 32) // total
         running = 0
         for symbol in range(32):
             running += counts[uint64(base + symbol)]
@@ -65,55 +76,61 @@ def prepare(counts: NDArray, starts: NDArray) -> None:
 
 
 @inline
-def _code_symbols(
-    writing: bool,
-    count: int,
-    keys: NDArray,
-    symbols: NDArray,
-    model: tuple[NDArray, ...],
-    cursor: NDArray,
-    data: NDArray,
-    tokens: NDArray,
+def _learn(entries: NDArray, at: int, count: int, counts: NDArray) -> None:
+    for i in range(at, at + count):
+        entry = entries[uint64(i)]
+        counts[uint64(entry)] += _COUNT_STEP
+        counts[uint64(entry & -64 | _USED)] = 1
+
+
+@inline
+def _read_symbols(
+    entries: NDArray, blocks: NDArray, length: int, starts: NDArray, cursor: NDArray, states: NDArray, words: NDArray
 ) -> None:
-    lookup, counts, starts = model
-    token = cursor[TOKEN]
-    if writing:
-        for i in range(count):
-            base = int64(lookup[uint64(keys[i])])
-            tokens[uint64(token + i)] = load_word(starts, base + symbols[i])
-            counts[uint64(base + symbols[i])] += _COUNT_STEP
-            counts[uint64(base + _USED)] = 1
-    else:
-        # The states stay in registers, and counting has its own loop: a load that may depend on a store
-        # whose address is still unknown would make each symbol wait for the one before.
-        state, second, third, fourth, four_states = cursor[0], cursor[1], cursor[2], cursor[3], cursor[FOUR_STATES]
-        word, word_end = cursor[WORD], cursor[WORD_END]
-        for i in range(count):
-            base, slot = int64(lookup[uint64(keys[i])]), state & 0xFFFF
-            at = base + count_up_to(starts, base, slot) - 1
-            keys[i], symbols[i] = at, at - base
-            start = int64(starts[uint64(at)])
-            state = (starts[uint64(at + 1)] - start) * (state >> 16) + slot - start
-            refill = (state - STATE_FLOOR) >> 63
-            state = state << (refill & 16) | load_word(data, min(word, word_end)) & 0xFFFF & refill
-            word += refill & 2
-            if four_states:
-                state, second, third, fourth = second, third, fourth, state
-        cursor[0], cursor[1], cursor[2], cursor[3], cursor[WORD] = state, second, third, fourth, word
-        for i in range(count):
-            counts[uint64(keys[i])] += _COUNT_STEP
-            counts[uint64(keys[i] & -64 | _USED)] = 1
-    token += count
-    cursor[TOKEN] = token
-    if token >= cursor[DUE]:
-        _rebuild(counts, starts)
-        cursor[DUE] = token + min((token >> 3) + 32, 4096)
+    """Add symbols to their `entries`, which point at their contexts. Each of `blocks` is the first of up to 16."""
+    word, word_end, head, turn = cursor[WORD], cursor[WORD_END], cursor[HEAD], cursor[STATES]
+    if turn == 1:
+        state = int64(states[0])
+        for at in blocks:
+            for i in range(at, min(at + LANES, length)):
+                base, slot = int64(entries[uint64(i)]), state & 0x7FFF
+                entry = base + count_up_to(starts, base, slot) - 1
+                entries[uint64(i)], start = entry, int64(starts[uint64(entry)])
+                state = (starts[uint64(entry + 1)] - start) * (state >> 15) + slot - start
+                refill = (state - STATE_FLOOR) >> 63
+                state = state << (refill & 16) | words[uint64(min(word, word_end))] & refill
+                word -= refill
+        states[0], cursor[WORD] = state, word
+        return
+    # Blocks are looked up as far ahead as there are states, so that none waits for the one before.
+    ahead, looked_up = 0, head
+    for k in range(len(blocks)):
+        while ahead < len(blocks) and (ahead - k) * LANES < turn:
+            at, found = int64(blocks[uint64(ahead)]), QUEUE + (ahead & 3) * LANES
+            store(states, found, load(states, looked_up) & 0x7FFF)
+            for i in range(LANES):
+                base = int64(entries[uint64(at + i)])
+                entry = base + count_up_to(starts, base, states[uint64(found + i)]) - 1
+                entries[uint64(at + i)], states[uint64(found + i)] = entry, load_word(starts, entry)
+            ahead, looked_up = ahead + 1, looked_up + min(length - at, LANES)
+        count = min(length - blocks[uint64(k)], LANES)
+        lanes, ranges = load(states, head), load(states, QUEUE + (k & 3) * LANES)
+        start = ranges & 0xFFFF
+        lanes = (shift_down(ranges, 16) - start) * shift_down(lanes, 15) + (lanes & 0x7FFF) - start
+        refills = ((shift_down(lanes, 16) - 1) & (lane_numbers() - count)) >> 31
+        store(states, head + turn, lanes << (refills & 16) | deal(words, min(word, word_end), refills))
+        word, head = word + count_chosen(refills), head + count
+        if head > QUEUE // 2:
+            for i in range(0, turn, LANES):
+                store(states, i, load(states, head + i))
+            head, looked_up = 0, looked_up - head
+    cursor[WORD], cursor[HEAD] = word, head
 
 
 @inline
 def _write_raw(count: int, symbols: NDArray, widths: NDArray, lows: NDArray, cursor: NDArray, data: NDArray) -> None:
     bit = cursor[BIT]
-    pending = load_word(data, bit >> 3)
+    pending = load_word(data, bit >> 3) & (1 << (bit & 7)) - 1
     for i in range(count):
         raw, width = int64(lows[i]), int64(widths[i])
         if symbols[i] == _ESCAPE:
@@ -148,13 +165,43 @@ def _read_raw(count: int, symbols: NDArray, widths: NDArray, cursor: NDArray, da
 
 
 @inline
-def _copy(source: NDArray, start: int, stride: int, target: NDArray, at: int, step: int, count: int) -> None:
-    for _ in range(count):
-        # Never true. It keeps the compiler from gather and scatter instructions, which are slower here.
-        if uint64(start | at) >> uint64(62):
-            break
-        target[uint64(at)] = source[uint64(start)]
-        start, at = start + stride, at + step
+def _shear(
+    writing: bool, band: NDArray, s: int, first: int, values: NDArray, at: int, pitch: int, square: NDArray
+) -> None:
+    """Copy the 16 wavefronts from `first` on to values[at:], or back when reading."""
+    _, height, width = band.shape
+    flat, top, end = band.reshape(band.size), max(first - width + 2, 0) >> 1, min((first + LANES + 1) >> 1, height)
+    if pitch < 2 * LANES:
+        for y in range(top, end):
+            for x in range(max(first - 2 * y, 0), min(first - 2 * y + LANES, width)):
+                place, sheared = uint64((s * height + y) * width + x), uint64(at + (x + 2 * y - first) * pitch + y)
+                if writing:
+                    values[sheared] = flat[place]
+                else:
+                    flat[place] = values[sheared]
+        return
+    for y in range(top, end, LANES):
+        if not writing:
+            transpose(values, at + y, pitch, square, 0, LANES)
+        for row in range(LANES):
+            x = first - 2 * (y + row)
+            columns, place = lane_numbers() + x, (s * height + y + row) * width + x
+            prefetch(flat, place + 2 * LANES)
+            inside = (columns ^ -1) & (columns - width) & (y + row - end)
+            if writing:
+                store(square, row * LANES, load_where(flat, place, inside))
+            else:
+                store_where(flat, place, inside, load(square, row * LANES))
+        if writing:
+            transpose(square, 0, LANES, values, at + y, pitch)
+
+
+@inline
+def _slide(ring: NDArray, start: int, kept: int, used: int) -> None:
+    for i in range(0, kept, LANES):
+        store(ring, i, load(ring, start + i))
+    for i in range(kept, used, LANES):
+        store(ring, i, splat(0))
 
 
 @kernel
@@ -169,55 +216,67 @@ def code_band(
     values: NDArray,
     sizes: NDArray,
     work: NDArray,
-    lookup: NDArray,
     counts: NDArray,
     starts: NDArray,
     cursor: NDArray,
-    data: NDArray,
+    raw: NDArray,
     tokens: NDArray,
+    words: NDArray,
 ) -> None:
-    """Write `band` to `tokens` and `data`, or read it from `data`.
+    """Write `band` to `tokens` and `raw`, or read it from `words` and `raw`; `tokens` then holds the states.
 
-    `values` and `sizes` are rings of sheared slices, of integers and of the magnitudes of their residuals.
+    `values` and `sizes` hold sheared slices, of integers and of the magnitudes of their residuals: a ring of
+    them or, without a lag, a window that slides along one and stays in the cache.
     """
     slices, height, width = band.shape
-    flat, model = band.reshape(band.size), (lookup, counts, starts)
-    means, spreads, keys, symbols = work[0], work[1], work[2], work[3]
-    widths, lows, quiet, blocks = work[4], work[5], work[6], work[7]
-    west, north = pitch, 2 * pitch + 1
+    means, entries, shifts, flags, quiet, busy = work[0], work[1], work[2], work[3], work[4], work[5]
+    square, symbols, lows, every = work[6], work[7, :LANES], work[7, LANES:], work[8]
+    for k in range(len(every)):
+        every[k] = k * LANES
+    west, north, fronts = pitch, 2 * pitch + 1, width + 2 * height - 2
+    t0, t1, t2, t3 = splat(taps[0]), splat(taps[1]), splat(taps[2]), splat(taps[3])
+    t4, t5, t6, t7 = splat(taps[4]), splat(taps[5]), splat(taps[6]), splat(taps[7])
+    b0, b1, b2, b3 = splat(blend[0]), splat(blend[1]), splat(blend[2]), splat(blend[3])
+    near_taps, far_taps, is_folded = any_nonzero(load(taps, 0)), any_nonzero(load(taps, 4)), not blend[0]
     for s in range(slices):
         this = s % (lag + 1) * plane
         to_last, to_earlier = (s + lag) % (lag + 1) * plane - this, (s + 1) % (lag + 1) * plane - this
-        for front in range(width + 2 * height - 2):
+        origin = this + MARGIN * pitch  # Where row 0 of wavefront 0 lies.
+        if s and not lag:
+            _slide(values, 0, 0, plane)
+            _slide(sizes, 0, 0, plane)
+        for front in range(fronts):
             top = max(front - width + 2, 0) >> 1
             length = min(front >> 1, height - 1) - top + 1
-            here = this + (front + MARGIN) * pitch + top
-            source = (s * height + top) * width + front - 2 * top
-            if writing:
-                _copy(flat, source, width - 2, values, here, 1, length)
+            here = origin + front * pitch + top
+            if not front % LANES:
+                if not lag and here + (LANES + 2) * pitch + LANES > plane:
+                    _slide(values, here - MARGIN * pitch, MARGIN * pitch, plane)
+                    _slide(sizes, here - MARGIN * pitch, MARGIN * pitch, plane)
+                    origin, here = origin - here + MARGIN * pitch, MARGIN * pitch
+                if writing:
+                    _shear(True, band, s, front, values, here - top, pitch, square)
 
             # A block whose neighbours are all zero gets a flag that says whether it is all zero too.
-            count = 0
+            flagged = blocks = 0
             for i in range(0, length, LANES):
                 w, n = here + i - west, here + i - north
-                mean = (
-                    load(values, w) * taps[0]
-                    + load(values, n) * taps[1]
-                    + load(values, n - west) * taps[2]
-                    + load(values, n + west) * taps[3]
-                    + load(values, w - west) * taps[4]
-                    + load(values, n - north) * taps[5]
-                    + load(values, n - 2 * west) * taps[6]
-                    + load(values, n - north - west) * taps[7]
-                )
-                spread = (
-                    (load(sizes, w) + load(sizes, n)) * blend[0]
-                    + (load(sizes, w - west) + load(sizes, n - north)) * blend[1]
-                    + (load(sizes, n - west) + load(sizes, n + west)) * blend[2]
-                    + (load(sizes, n - 2 * west) + load(sizes, w - 2 * west) + load(sizes, n - north + west)) * blend[3]
-                )
-                if not blend[0]:  # A folded line, whose rows have nothing to do with each other.
+                mean = splat(0)
+                if near_taps:
+                    mean = load(values, w) * t0 + load(values, n) * t1
+                    mean = mean + load(values, n - west) * t2 + load(values, n + west) * t3
+                if far_taps:
+                    mean = mean + load(values, w - west) * t4 + load(values, n - north) * t5
+                    mean = mean + load(values, n - 2 * west) * t6 + load(values, n - north - west) * t7
+                if is_folded:  # Its rows have nothing to do with each other.
                     spread = load(sizes, w) * 28 + load(sizes, w - west) * 20 + load(sizes, w - 2 * west) * 16
+                else:
+                    spread = (
+                        (load(sizes, w) + load(sizes, n)) * b0
+                        + (load(sizes, w - west) + load(sizes, n - north)) * b1
+                        + (load(sizes, n - west) + load(sizes, n + west)) * b2
+                        + (load(sizes, n - 2 * west) + load(sizes, w - 2 * west) + load(sizes, n - north + west)) * b3
+                    )
                 if lag:
                     last, earlier = here + i + to_last, here + i + to_earlier
                     mean = (
@@ -234,93 +293,108 @@ def code_band(
                     around = load(sizes, last - west) + load(sizes, last + west)
                     around = around + load(sizes, last - north) + load(sizes, last + north)
                     spread = spread + (load(sizes, last) + load(sizes, earlier)) * blend[4] + around * blend[5]
+                    store(sizes, here + i, splat(0))
+                    if not writing:
+                        store(values, here + i, splat(0))
                 inside = (lane_numbers() + (i - length)) >> 31
-                store(means, i, mean & inside)
-                store(spreads, i, spread)
-                is_quiet = not any_nonzero((mean | spread) & inside)
-                quiet[uint64(i >> 4)] = is_quiet
-                if is_quiet:
-                    keys[uint64(count)] = _FLAGS + any_nonzero(load(sizes, w - 5 * west) & inside)
-                    symbols[uint64(count)] = any_nonzero(load(values, here + i) & inside)
-                    count += 1
+                mean, spread = mean & inside, spread & inside
+                offset = ((mean + 32) & 63) - 32
+                offset = larger(offset, splat(0) - offset)
+                scale = smaller((float_bits(larger(spread + 64, 64)) >> 21) - 532, 95)
+                steps = ((offset - 2) >> 31) + ((offset - 6) >> 31) + ((offset - 12) >> 31) + ((offset - 21) >> 31)
+                store(means, i, mean)
+                store(entries, i, (scale + 2 + (smaller(scale + 1, 20) << 2) + (steps & (scale - 20) >> 31)) << 6)
+                store(shifts, i, larger((scale - 20) >> 2, 0))
+                is_quiet = not any_nonzero(mean | spread)
+                quiet[uint64(flagged)], busy[uint64(blocks)] = i, i
+                flagged, blocks = flagged + is_quiet, blocks + 1 - is_quiet
 
-            busy, unusual = 0, splat(0)
-            for is_flags in (True, False):
-                _code_symbols(writing, count, keys, symbols, model, cursor, data, tokens)
-                if not is_flags:
-                    break
-                flag = 0
-                for i in range(0, length, LANES):
-                    if quiet[uint64(i >> 4)]:
-                        flag += 1
-                        if not symbols[uint64(flag - 1)]:
-                            store(values, here + i, splat(0))
-                            store(sizes, here + i, splat(0))
-                            continue
-                    blocks[uint64(busy)] = i
-                    busy += 1
-                count = 0
-                for b in range(busy):
-                    i = int64(blocks[b])
-                    mean = load(means, i)
-                    centre = (mean + 32) >> 6
-                    offset = mean - (centre << 6)
-                    flip = offset >> 31
-                    spread = larger(load(spreads, i) + 64, 64)
-                    scale = smaller((float_bits(spread) >> 21) - 532, 95)
-                    shift = larger((scale - 20) >> 2, 0) & ((lane_numbers() + (i - length)) >> 31)
-                    store(keys, count, (scale << 6) + (offset ^ flip) - flip)
-                    store(widths, count, shift)
-                    unusual = unusual | shift
-                    if writing:
-                        residual = ((load(values, here + i) - centre) ^ flip) - flip + ((splat(1) << shift) >> 1)
-                        symbol = (residual >> shift) + 15
-                        escapes = (symbol | (splat(30) - symbol)) >> 31
-                        store(symbols, count, (symbol | escapes) & 31)
-                        store(lows, count, residual)
-                    count += min(LANES, length - i)
+            learning = cursor[LEARNED] < _LEARN_FROM_ALL or not cursor[FRONT] % _SAMPLE_EVERY
+            cursor[FRONT] += 1
+            for k in range(flagged):
+                i = int64(quiet[uint64(k)])
+                inside = (lane_numbers() + (i - length)) >> 31
+                flag = writing and any_nonzero(load(values, here + i) & inside)
+                flags[uint64(k)] = 64 * any_nonzero(load(sizes, here + i - 6 * west) & inside) + flag
+            store(flags, flagged, splat(0))
+            if writing:
+                for k in range(0, flagged, LANES):
+                    store(tokens, cursor[TOKEN] + k, load_pairs(starts, load(flags, k)))
+                cursor[TOKEN] += flagged
+            else:
+                _read_symbols(flags, every[: (flagged + LANES - 1) >> 4], flagged, starts, cursor, tokens, words)
+            for k in range(flagged):
+                busy[uint64(blocks)] = quiet[uint64(k)]
+                blocks += flags[uint64(k)] & 63 != 0
+            if learning:
+                _learn(flags, 0, flagged, counts)
+                cursor[LEARNED] += flagged
 
-            for i in range(0, count, LANES):
-                unusual = unusual | ((load(symbols, i) + 1) >> 5 & ((lane_numbers() + (i - count)) >> 31))
-            if any_nonzero(unusual):
+            if not writing:
+                _read_symbols(entries, busy[:blocks], length, starts, cursor, tokens, words)
+            for k in range(blocks):
+                i = int64(busy[uint64(k)])
+                count, mean, shift = min(length - i, LANES), load(means, i), load(shifts, i)
+                inside, centre = (lane_numbers() - count) >> 31, (mean + 32) >> 6
+                flip, half = (mean - (centre << 6)) >> 31, (splat(1) << shift) >> 1
                 if writing:
-                    _write_raw(count, symbols, widths, lows, cursor, data)
+                    value = load(values, here + i) & inside
+                    residual = ((value - centre) ^ flip) - flip + half
+                    symbol = (residual >> shift) + 15
+                    symbol = (symbol | (symbol | (splat(30) - symbol)) >> 31) & 31
+                    store(entries, i, load(entries, i) + symbol)
+                    store(tokens, cursor[TOKEN], load_pairs(starts, load(entries, i)))
+                    cursor[TOKEN] += count
+                    if any_nonzero(shift | (symbol + 1) >> 5):
+                        store(symbols, 0, symbol)
+                        store(lows, 0, residual)
+                        _write_raw(count, symbols, shifts[i:], lows, cursor, raw)
                 else:
-                    _read_raw(count, symbols, widths, cursor, data)
-
-            for b in range(busy):
-                i = int64(blocks[b])
-                mean = load(means, i)
-                if writing:
-                    value = load(values, here + i)
-                else:
-                    centre = (mean + 32) >> 6
-                    flip = (mean - (centre << 6)) >> 31
-                    residual = load(symbols, b * LANES) - 15 - ((splat(1) << load(widths, b * LANES)) >> 1)
-                    value = (centre + (residual ^ flip) - flip) & ((lane_numbers() + (i - length)) >> 31)
+                    symbol = load(entries, i) & 63
+                    if any_nonzero(shift | (symbol + 1) >> 5 & inside):
+                        store(symbols, 0, symbol)
+                        _read_raw(count, symbols, shifts[i:], cursor, raw)
+                        symbol = load(symbols, 0)
+                    value = (centre + ((symbol - 15 - half) ^ flip) - flip) & inside
                     store(values, here + i, value)
                 miss = (value << 6) - mean
                 store(sizes, here + i, smaller(larger(miss, splat(0) - miss) >> 2, 1 << 23))
-            if not writing:
-                _copy(values, here, 1, flat, source, width - 2, length)
+                if learning:
+                    _learn(entries, i, count, counts)
+                    cursor[LEARNED] += count
+
+            if cursor[LEARNED] >= cursor[DUE]:
+                _rebuild(counts, starts)
+                cursor[DUE] = cursor[LEARNED] + min((cursor[LEARNED] >> 3) + 32, 4096)
+            if not writing and (front % LANES == LANES - 1 or front == fronts - 1):
+                first = front - front % LANES
+                _shear(False, band, s, first, values, origin + first * pitch, pitch, square)
 
 
 @kernel
-def pack(tokens: NDArray, words: NDArray, cursor: NDArray) -> int:
-    """rANS runs backwards: fill `words` from the end, leave the states in `cursor`, return the first word."""
-    first, four_states = len(words), cursor[FOUR_STATES]
-    state = second = third = fourth = STATE_FLOOR
-    for i in range(len(tokens) - 1, -1, -1):
-        if four_states:
-            state, second, third, fourth = fourth, state, second, third
-        token = int64(tokens[uint64(i)])
-        start = token & 0xFFFF
-        frequency = (token >> 16) - start
-        spill = ((frequency << 24) - 1 - state) >> 63
-        words[uint64(first - 1)] = state
-        first += spill
-        state >>= spill & 16
-        # Exact, since the state is under 2**40, and faster than an integer division.
-        state += int64(state / frequency) * (65536 - frequency) + start
-    cursor[0], cursor[1], cursor[2], cursor[3] = state, second, third, fourth
+def pack(tokens: NDArray, count: int, words: NDArray, states: NDArray) -> int:
+    """rANS runs backwards: fill `words` from the end, and return the first. Both arrays have 16 places to spare."""
+    first = len(words) - LANES
+    if len(states) == 1:
+        state = STATE_FLOOR
+        for i in range(count - 1, -1, -1):
+            token = int64(tokens[uint64(i)])
+            start = token & 0xFFFF
+            frequency = (token >> 16) - start
+            spill = ((frequency << 17) - 1 - state) >> 63
+            words[uint64(first - 1)] = state
+            first += spill
+            state >>= spill & 16
+            state += int64(state / frequency) * (32768 - frequency) + start  # Faster than an integer division.
+        states[0] = state
+        return first
+    store(tokens, count, splat(-1 << 31))  # Symbols that are certain, and so change nothing.
+    for i in range((count - 1) & -LANES, -1, -LANES):
+        lanes, starts = load(states, i & len(states) - 1), load(tokens, i) & 0xFFFF
+        frequencies = shift_down(load(tokens, i), 16) - starts
+        spills = (frequencies - 1 - shift_down(lanes, 17)) >> 31
+        first -= count_chosen(spills)
+        collect(words, first, spills, lanes)
+        lanes = shift_down(lanes, spills & 16)
+        store(states, i & len(states) - 1, lanes + quotient(lanes, frequencies) * (splat(32768) - frequencies) + starts)
     return first

@@ -12,7 +12,6 @@ from mgard_dask.coding.quantiser import step_size
 from mgard_dask.lifting.jit import kernel
 
 _LN2 = 0.6931471805599453
-_NO_CORRECTIONS = np.zeros((0, 0), np.int32)
 
 
 def kernel_dtype(dtype: np.dtype) -> np.dtype:
@@ -47,27 +46,23 @@ def _from_logarithm(values: NDArray, knee: float, straight_above: float) -> None
 
 @kernel
 def _add_up(
-    values: NDArray,
-    corrections: NDArray,
+    values: NDArray | None,
+    corrections: NDArray | None,
     width: float,
     offsets: NDArray,
     low: float,
     high: float,
     out: NDArray,
 ) -> None:
-    for s in range(len(values)):
-        line, result, offset = values[s], out[s], offsets[s]
-        if corrections.size:
-            steps = corrections[s]
-            for i in range(len(line)):
-                value = line[i] + offset + steps[i] * width
-                value = value if value > low else low
-                result[i] = value if value < high else high
-        else:
-            for i in range(len(line)):
-                value = line[i] + offset
-                value = value if value > low else low
-                result[i] = value if value < high else high
+    """Without `values` it works in place: given the same memory under two names, it would not be vectorised."""
+    for s in range(len(out)):
+        result, offset = out[s], offsets[s]
+        for i in range(len(result)):
+            value = (result[i] if values is None else values[s, i]) + offset
+            if corrections is not None:
+                value += corrections[s, i] * width
+            value = value if value > low else low
+            result[i] = value if value < high else high
 
 
 @dataclass(frozen=True)
@@ -92,7 +87,7 @@ class Renderer:
         if shifts is not None:
             offsets += shifts.integers.ravel() * step_size(shifts.step_code)
         lines = np.ascontiguousarray(values).reshape(len(offsets), -1)
-        steps, width = _NO_CORRECTIONS, 0.0
+        steps, width = None, 0.0
         if corrections is not None:
             steps, width = corrections.integers.reshape(lines.shape), step_size(corrections.step_code)
         if self.logarithmic:
@@ -106,7 +101,8 @@ class Renderer:
             dtype = kernel_dtype(self.dtype)
             if out is None or (out.shape, out.dtype, out.flags.c_contiguous) != (values.shape, dtype, True):
                 out = np.empty(values.shape, dtype)
-            _add_up(lines, steps, width, offsets, self.low, self.high, out.reshape(lines.shape))
+            given = None if np.may_share_memory(out, lines) else lines
+            _add_up(given, steps, width, offsets, self.low, self.high, out.reshape(lines.shape))
         out = out.astype(self.dtype, copy=False)
         if mask is not None:
             for label, value in enumerate(mask.palette, FIRST_SPECIAL):

@@ -25,6 +25,7 @@ _USUAL_FILLS = (
     3.4028234663852886e38,
 )
 _SMALLEST_USUAL_FILL = 1e20 * (1 - 1e-6)
+_PIECE = 1 << 17
 
 
 class Survey(NamedTuple):
@@ -47,9 +48,17 @@ def _usual_fills(dtype: np.dtype) -> list[float]:
     return _as(dtype, [sign * fill for fill in (*_USUAL_FILLS, float(np.finfo(np.float64).max)) for sign in (1, -1)])
 
 
+def extremes(values: NDArray) -> tuple[float, float]:
+    """The least and the greatest value, or NaN. Taken in pieces, each is read from memory only once."""
+    flat = values.reshape(-1) if values.flags.c_contiguous else None
+    pieces = [values] if flat is None else [flat[i : i + _PIECE] for i in range(0, flat.size, _PIECE)]
+    found = np.array([(piece.min(), piece.max()) for piece in pieces])
+    return found.min().item(), found.max().item()
+
+
 def _missing(values: NDArray, declared: Sequence[float]) -> tuple[NDArray | None, Survey]:
     """Where there is no data (None for nowhere), and the survey of the rest."""
-    low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+    low, high = extremes(values) if values.size else (math.inf, -math.inf)
     declared = _as(values.dtype, declared)
     if max(-low, high) < _SMALLEST_USUAL_FILL and not any(low <= fill <= high for fill in declared):
         return None, Survey(low, high, ())

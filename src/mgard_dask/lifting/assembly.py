@@ -1,7 +1,7 @@
 """Lifting steps that `uniform_step` does not make: Haar, subdomains, and elements of any shape."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,25 +10,11 @@ from mgard_dask.lifting import kernels
 from mgard_dask.lifting.blocks import Blocks, Elements, sum_into_diagonals
 from mgard_dask.lifting.elements import element
 from mgard_dask.lifting.rule import Rule
-from mgard_dask.lifting.steps import Diagonals, Step, as_lines
+from mgard_dask.lifting.steps import Diagonals, Step, System
 from mgard_dask.lifting.uniform import uniform_step
 
 # Shares this large would cost more than three digits at every level.
 _LARGEST_SHARE = 1e3
-
-
-@dataclass(frozen=True)
-class _SubdomainStep(Step):
-    """Alternate groups share no node, so two banded solves serve them all, whatever their size."""
-
-    systems: tuple[tuple[Diagonals, NDArray, Diagonals], ...] = ()  # K, factorised G, share of each node
-
-    def _update(self, coarse: NDArray, detail: NDArray, axis: int, sign: int) -> None:
-        for cross, factor, shares in self.systems:
-            change = np.zeros_like(coarse)
-            cross.add_product(change, detail, axis)
-            kernels.solve(as_lines(change, axis), factor)
-            shares.add_product(coarse, change, axis, sign)
 
 
 def haar_step(widths: NDArray, projector: str) -> Step:
@@ -88,7 +74,8 @@ def assemble_step(elements: list[Elements], length: int, rule: Rule, first_eleme
     if rule.projector == "interpolation":
         return Step(predict)
     if rule.projector == "cg":
-        return Step(predict, Diagonals(total(elements, "cross"), -q, odds), _factorised(total(elements, "gram")))
+        whole = System(Diagonals(total(elements, "cross"), -q, odds), _factorised(total(elements, "gram")))
+        return Step(predict, systems=(whole,))
     halves = [_every_other_group(elements, rule, first_element, parity) for parity in (0, 1)]
     grams = [total(half, "gram") for half in halves]
     shares = _shares(grams, rule, weighted)
@@ -98,11 +85,12 @@ def assemble_step(elements: list[Elements], length: int, rule: Rule, first_eleme
             local = (Blocks(run.starts, np.linalg.solve(run.gram, run.cross)) for run in half)
             update += share * sum_into_diagonals(local, evens, q)
         return Step(predict, Diagonals(update, -q, odds))
+    # Alternate groups share no node, so two banded solves serve them all, whatever their size.
     systems = tuple(
-        (Diagonals(total(half, "cross"), -q, odds), _factorised(gram), Diagonals(share[None], 0, evens))
+        System(Diagonals(total(half, "cross"), -q, odds), _factorised(gram), Diagonals(share[None], 0, evens))
         for half, gram, share in zip(halves, grams, shares, strict=True)
     )
-    return _SubdomainStep(predict, systems=systems)
+    return Step(predict, systems=systems)
 
 
 @functools.lru_cache(maxsize=64)

@@ -5,78 +5,125 @@ Inner loops run over views from index 0, which spares the test for negative indi
 
 from numpy.typing import NDArray
 
-from mgard_dask.lifting.jit import kernel
+from mgard_dask.lifting.jit import inline, kernel
+
+Matrix = tuple[NDArray, NDArray, int]  # Entry (i, i + offset + k) is weights[k, i], for i in spans[k].
+_COLUMNS = 2048  # Rows are lifted in pieces that stay in the cache.
+
+
+@inline
+def _split_line(line: NDArray, even: NDArray, odd: NDArray) -> None:
+    for i in range(len(odd)):
+        even[i] = line[2 * i]
+        odd[i] = line[2 * i + 1]
+    if len(line) % 2:
+        even[len(odd)] = line[len(line) - 1]
+
+
+@inline
+def _merge_line(even: NDArray, odd: NDArray, line: NDArray) -> None:
+    for i in range(len(odd)):
+        line[2 * i] = even[i]
+        line[2 * i + 1] = odd[i]
+    if len(line) % 2:
+        line[len(line) - 1] = even[len(odd)]
+
+
+@inline
+def _copy(row: NDArray, source: NDArray) -> None:
+    for j in range(len(row)):
+        row[j] = source[j]
+
+
+@inline
+def _lift_line(target: NDArray, source: NDArray, matrix: Matrix) -> None:
+    weights, spans, offset = matrix
+    for k in range(len(weights)):
+        start, stop = spans[k, 0], spans[k, 1]
+        line, factors, taps = target[start:stop], weights[k, start:stop], source[start + offset + k : stop + offset + k]
+        for i in range(stop - start):
+            line[i] += factors[i] * taps[i]
+
+
+@inline
+def _lift_row(row: NDArray, source: NDArray, stride: int, column: int, matrix: Matrix, i: int) -> None:
+    """Add row i of the product with source[::stride, column:]. Terms go two at a time, which halves the stores."""
+    weights, spans, offset = matrix
+    held = -1
+    for k in range(len(weights)):
+        if weights[k, i] == 0 or not spans[k, 0] <= i < spans[k, 1]:
+            continue
+        if held < 0:
+            held = k
+            continue
+        first, second = source[stride * (i + offset + held), column:], source[stride * (i + offset + k), column:]
+        a, b, held = weights[held, i], weights[k, i], -1
+        for j in range(len(row)):
+            row[j] = row[j] + a * first[j] + b * second[j]
+    if held >= 0:
+        a, first = weights[held, i], source[stride * (i + offset + held), column:]
+        for j in range(len(row)):
+            row[j] += a * first[j]
 
 
 @kernel
-def split(values: NDArray, even: NDArray, odd: NDArray) -> None:
-    outer, length, inner = values.shape
-    pairs = length // 2
-    if inner == 1:
-        lines = values.reshape(outer, length)
-        evens, odds = even.reshape(outer, length - pairs), odd.reshape(outer, pairs)
-        for o in range(outer):
-            line, left, right = lines[o], evens[o], odds[o]
-            for i in range(pairs):
-                left[i] = line[2 * i]
-                right[i] = line[2 * i + 1]
-            if length % 2:
-                left[pairs] = line[length - 1]
-        return
-    for o in range(outer):
-        for i in range(length):
-            row = values[o, i]
-            half = odd[o, i // 2] if i % 2 else even[o, i // 2]
-            for j in range(inner):
-                half[j] = row[j]
-
-
-@kernel
-def merge(even: NDArray, odd: NDArray, values: NDArray) -> None:
-    outer, length, inner = values.shape
-    pairs = length // 2
-    if inner == 1:
-        lines = values.reshape(outer, length)
-        evens, odds = even.reshape(outer, length - pairs), odd.reshape(outer, pairs)
-        for o in range(outer):
-            line, left, right = lines[o], evens[o], odds[o]
-            for i in range(pairs):
-                line[2 * i] = left[i]
-                line[2 * i + 1] = right[i]
-            if length % 2:
-                line[length - 1] = left[pairs]
-        return
-    for o in range(outer):
-        for i in range(length):
-            row = values[o, i]
-            half = odd[o, i // 2] if i % 2 else even[o, i // 2]
-            for j in range(inner):
-                row[j] = half[j]
-
-
-@kernel
-def lift(target: NDArray, source: NDArray, weights: NDArray, spans: NDArray, offset: int) -> None:
-    """target[i] += weights[k, i] * source[i + offset + k], for each k in turn and i in spans[k]."""
+def lift(target: NDArray, source: NDArray, matrix: Matrix) -> None:
+    """target += matrix @ source, term by term."""
     outer, length, inner = target.shape
-    if inner == 1:
-        targets, sources = target.reshape(outer, length), source.reshape(outer, source.shape[1])
-        for o in range(outer):
-            for k in range(len(weights)):
-                start, stop = spans[k, 0], spans[k, 1]
-                line, factors = targets[o, start:stop], weights[k, start:stop]
-                taps = sources[o, start + offset + k : stop + offset + k]
-                for i in range(stop - start):
-                    line[i] += factors[i] * taps[i]
-        return
     for o in range(outer):
+        if inner == 1:
+            _lift_line(target[o].reshape(target.shape[1]), source[o].reshape(source.shape[1]), matrix)
+            continue
         for i in range(length):
-            row = target[o, i]
-            for k in range(len(weights)):
-                weight = weights[k, i]
-                if weight != 0 and spans[k, 0] <= i < spans[k, 1]:
-                    tap = source[o, i + offset + k]
-                    for j in range(inner):
-                        row[j] += weight * tap[j]
+            _lift_row(target[o, i], source[o], 1, 0, matrix, i)
+
+
+@kernel
+def forward(values: NDArray, even: NDArray, odd: NDArray, predict: Matrix, update: Matrix) -> None:
+    """Split, add predict @ even to odd, then update @ odd to even: all in one pass over memory."""
+    outer, length, inner = values.shape
+    lag = max(update[2] + len(update[0]) - 1, 0)
+    for o in range(outer):
+        if inner == 1:
+            left, right = even[o].reshape(even.shape[1]), odd[o].reshape(odd.shape[1])
+            _split_line(values[o].reshape(values.shape[1]), left, right)
+            _lift_line(right, left, predict)
+            _lift_line(left, right, update)
+            continue
+        for column in range(0, inner, _COLUMNS):
+            for i in range((length + 1) // 2 + lag):
+                if i < length // 2:
+                    row = odd[o, i, column : column + _COLUMNS]
+                    _copy(row, values[o, 2 * i + 1, column:])
+                    _lift_row(row, values[o], 2, column, predict, i)
+                if i >= lag:
+                    row = even[o, i - lag, column : column + _COLUMNS]
+                    _copy(row, values[o, 2 * (i - lag), column:])
+                    _lift_row(row, odd[o], 1, column, update, i - lag)
+
+
+@kernel
+def inverse(values: NDArray, even: NDArray, odd: NDArray, predict: Matrix, update: Matrix) -> None:
+    """Add update @ odd to even, then predict @ even to odd, and interleave. Both may be overwritten."""
+    outer, length, inner = values.shape
+    lag = max(predict[2] + len(predict[0]) - 1, 0)
+    for o in range(outer):
+        if inner == 1:
+            left, right = even[o].reshape(even.shape[1]), odd[o].reshape(odd.shape[1])
+            _lift_line(left, right, update)
+            _lift_line(right, left, predict)
+            _merge_line(left, right, values[o].reshape(values.shape[1]))
+            continue
+        for column in range(0, inner, _COLUMNS):
+            for i in range((length + 1) // 2 + lag):
+                if 2 * i < length:
+                    row = values[o, 2 * i, column : column + _COLUMNS]
+                    _copy(row, even[o, i, column:])
+                    _lift_row(row, odd[o], 1, column, update, i)
+                if 0 <= i - lag < length // 2:
+                    row = values[o, 2 * (i - lag) + 1, column : column + _COLUMNS]
+                    _copy(row, odd[o, i - lag, column:])
+                    _lift_row(row, values[o], 2, column, predict, i - lag)
 
 
 @kernel

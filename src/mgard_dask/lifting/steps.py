@@ -1,7 +1,8 @@
 """One lifting level along one axis: its operators, and their use on arrays of any rank."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,27 +30,51 @@ class Diagonals:
                 self._spans[k] = used[0], used[-1] + 1
         self._signed: dict[tuple[np.dtype, int], NDArray] = {}
 
+    def for_kernel(self, dtype: np.dtype, sign: int, rows: int, columns: int) -> kernels.Matrix:
+        if (rows, columns) != (self.weights.shape[1], self.columns):
+            raise ValueError(f"{rows} and {columns} nodes do not fit this lifting step")
+        if (dtype, sign) not in self._signed:
+            self._signed[dtype, sign] = np.ascontiguousarray(sign * self.weights, dtype=dtype)
+        return self._signed[dtype, sign], self._spans, self.offset
+
     def add_product(self, target: NDArray, source: NDArray, axis: int, sign: int = 1) -> None:
         """target += sign * matrix @ source, along `axis`."""
         into, taps = as_lines(target, axis), as_lines(source, axis)
-        if into.shape[1] != self.weights.shape[1] or taps.shape != (len(into), self.columns, into.shape[2]):
+        if into.shape[::2] != taps.shape[::2]:
             raise ValueError(f"shapes {target.shape} and {source.shape} do not fit this lifting step")
-        key = (target.dtype, sign)
-        if key not in self._signed:
-            self._signed[key] = np.ascontiguousarray(sign * self.weights, dtype=target.dtype)
-        kernels.lift(into, taps, self._signed[key], self._spans, self.offset)
+        kernels.lift(into, taps, self.for_kernel(target.dtype, sign, into.shape[1], taps.shape[1]))
 
 
-def split(values: NDArray, axis: int) -> tuple[NDArray, NDArray]:
-    """Copies of the even and of the odd nodes along `axis`."""
+def _matrices(
+    predict: Diagonals | None, update: Diagonals | None, sign: int, even: NDArray, odd: NDArray
+) -> tuple[kernels.Matrix, kernels.Matrix]:
+    evens, odds, nothing = even.shape[1], odd.shape[1], (np.empty((0, 0), even.dtype), np.empty((0, 2), np.int64), 0)
+    return (
+        predict.for_kernel(even.dtype, -sign, odds, evens) if predict else nothing,
+        update.for_kernel(even.dtype, sign, evens, odds) if update else nothing,
+    )
+
+
+def split(
+    values: NDArray, axis: int, predict: Diagonals | None = None, update: Diagonals | None = None
+) -> tuple[NDArray, NDArray]:
+    """Copies of the even and of the odd nodes along `axis`, lifted on the way."""
     before, length, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
     even = np.empty((*before, (length + 1) // 2, *after), values.dtype)
     odd = np.empty((*before, length // 2, *after), values.dtype)
-    kernels.split(as_lines(values, axis), as_lines(even, axis), as_lines(odd, axis))
+    halves = as_lines(even, axis), as_lines(odd, axis)
+    kernels.forward(as_lines(values, axis), *halves, *_matrices(predict, update, 1, *halves))
     return even, odd
 
 
-def merge(even: NDArray, odd: NDArray, axis: int, out: NDArray | None = None) -> NDArray:
+def merge(
+    even: NDArray,
+    odd: NDArray,
+    axis: int,
+    predict: Diagonals | None = None,
+    update: Diagonals | None = None,
+    out: NDArray | None = None,
+) -> NDArray:
     """The inverse of `split`. Reusing the array that was split, as `out`, saves the cost of fresh memory."""
     before, after = even.shape[:axis], even.shape[axis + 1 :]
     length = even.shape[axis] + odd.shape[axis]
@@ -57,40 +82,47 @@ def merge(even: NDArray, odd: NDArray, axis: int, out: NDArray | None = None) ->
         raise ValueError(f"shapes {even.shape} and {odd.shape} do not interleave along axis {axis}")
     shape = (*before, length, *after)
     values = np.empty(shape, even.dtype) if out is None else out.reshape(shape, copy=False)
-    kernels.merge(as_lines(even, axis), as_lines(odd, axis), as_lines(values, axis))
+    halves = as_lines(even, axis), as_lines(odd, axis)
+    kernels.inverse(as_lines(values, axis), *halves, *_matrices(predict, update, -1, *halves))
     return values
+
+
+class System(NamedTuple):
+    """An update of shares @ inverse(gram) @ cross @ detail."""
+
+    cross: Diagonals
+    gram_factor: NDArray  # From kernels.factorise.
+    shares: Diagonals | None = None  # None is the identity.
+
+    def apply(self, coarse: NDArray, detail: NDArray, axis: int, sign: int) -> None:
+        change = np.zeros_like(coarse)
+        self.cross.add_product(change, detail, axis, sign)
+        kernels.solve(as_lines(change, axis), self.gram_factor)
+        if self.shares is None:
+            coarse += change
+        else:
+            self.shares.add_product(coarse, change, axis)
 
 
 @dataclass(frozen=True)
 class Step:
-    """detail = odd - predict @ even, then coarse = even + inverse(gram) @ update @ detail.
+    """detail = odd - predict @ even, then coarse = even + update @ detail, or else plus what the systems give.
 
     Arrays are C-contiguous float32 or float64, and axes are counted from 0.
     """
 
     predict: Diagonals
     update: Diagonals | None = None
-    gram_factor: NDArray | None = field(default=None, repr=False)  # From kernels.factorise; None is identity.
+    systems: tuple[System, ...] = ()
 
     def forward(self, values: NDArray, axis: int) -> tuple[NDArray, NDArray]:
-        coarse, detail = split(values, axis)
-        self.predict.add_product(detail, coarse, axis, -1)
-        self._update(coarse, detail, axis, 1)
+        coarse, detail = split(values, axis, self.predict, self.update)
+        for system in self.systems:
+            system.apply(coarse, detail, axis, 1)
         return coarse, detail
 
     def inverse(self, coarse: NDArray, detail: NDArray, axis: int, out: NDArray | None = None) -> NDArray:
         """The fine values. Both arguments are used as work space."""
-        self._update(coarse, detail, axis, -1)
-        self.predict.add_product(detail, coarse, axis)
-        return merge(coarse, detail, axis, out)
-
-    def _update(self, coarse: NDArray, detail: NDArray, axis: int, sign: int) -> None:
-        if self.update is None:
-            return
-        if self.gram_factor is None:
-            self.update.add_product(coarse, detail, axis, sign)
-            return
-        change = np.zeros_like(coarse)
-        self.update.add_product(change, detail, axis, sign)
-        kernels.solve(as_lines(change, axis), self.gram_factor)
-        coarse += change
+        for system in self.systems:
+            system.apply(coarse, detail, axis, -1)
+        return merge(coarse, detail, axis, self.predict, self.update, out)

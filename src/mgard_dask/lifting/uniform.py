@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mgard_dask.lifting import kernels
 from mgard_dask.lifting.elements import element, lagrange_weights
-from mgard_dask.lifting.steps import Diagonals, Step
+from mgard_dask.lifting.steps import Diagonals, Step, System
 
 
 def _element_runs(length: int, order: int) -> Iterator[tuple[int, NDArray]]:
@@ -103,4 +103,5 @@ def uniform_step(
                 gram[node + k, k] = 0
         kernels.factorise(gram)
     update[:, ends] = 0
-    return Step(predict, Diagonals(update, -order, length // 2), gram)
+    matrix = Diagonals(update, -order, length // 2)
+    return Step(predict, matrix) if gram is None else Step(predict, systems=(System(matrix, gram),))
