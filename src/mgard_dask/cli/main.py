@@ -1,5 +1,7 @@
 """The `mgard-dask` command. Subcommands import their work when they run, so that --help stays quick."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -19,9 +21,12 @@ class _Program(click.Group):
 
     def main(self, args: Sequence[str] | None = None, prog_name: str | None = None, **extra: Any) -> NoReturn:  # type: ignore[override]
         session = console.Session()
+        extra |= {"standalone_mode": False, "obj": session}
+        if args is None:  # The process ends with the command, and a last collection would slow that noticeably.
+            atexit.register(gc.freeze)
         with session.active(), failures.termination_as_interrupt():
             try:
-                status = super().main(args, prog_name, **extra | {"standalone_mode": False, "obj": session})
+                status = super().main(args, prog_name, **extra)
             except click.exceptions.NoArgsIsHelpError as error:
                 error.show()
                 status = error.exit_code

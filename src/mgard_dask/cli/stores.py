@@ -57,7 +57,8 @@ def verify(
         source = None
         if inputs:
             opened = open_sources(inputs, concat_dim=concat_dim, storage_options=storage_options)
-            source = only_variables(stack.enter_context(opened), variables)
+            stack.callback(opened.close)
+            source = only_variables(opened, variables)
         with flags.running(cluster):
             report = mgard_dask.verify(store, source, storage_options=for_store)
     print_report(report, as_json)

@@ -89,7 +89,8 @@ def _read_sample(planned: Plan) -> dict[str, NDArray]:
 
 def _compress_sample(planned: Plan, samples: Mapping[str, NDArray], bounds: Mapping[str, Mapping[str, Any]]) -> Report:
     """The real compressor, with each window as a tile. The report has the variables under their numbers."""
-    variables, dims, tile = {}, [], {}
+    variables, dims = {}, []
+    tile: dict[str, int] = {}
     keywords: dict[str, dict[str, Any]] = {"abs_error": {}}
     for number, entry in enumerate(planned.job.draft.variables):
         if (values := samples.get(entry.label)) is None:
@@ -100,10 +101,11 @@ def _compress_sample(planned: Plan, samples: Mapping[str, NDArray], bounds: Mapp
         variables[name] = xr.Variable(own, values, {"missing_value": list(fills)} if fills else {})
         dims += own[1 + others :]
         tile |= dict(zip(own, (1, *values.shape[1:]), strict=True))
-        for option, value in (bounds[entry.label] if isinstance(entry.array, Compressed) else {"abs_error": 0}).items():
+        asked: Mapping[str, Any] = bounds[entry.label] if isinstance(entry.array, Compressed) else {"abs_error": 0}
+        for option, value in asked.items():
             keywords.setdefault(option, {})[name] = ("uniform", value[1]) if option == "mean_error" else value
     choices = {key: getattr(planned.options, key) for key in ("projector", "order", "stencil")}
-    settings = {"dims": dims, "levels": planned.job.draft.levels, "tile": tile} | choices | keywords
+    settings: dict[str, Any] = {"dims": dims, "levels": planned.job.draft.levels, "tile": tile, **choices, **keywords}
     with dask.config.set(scheduler="threads"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"'v\d+' ")  # The job itself will warn, with the real name.
         return compress(xr.Dataset(variables), MemoryStore(), **settings)
