@@ -8,9 +8,11 @@ import threading
 from collections import Counter
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore, WrapperStore
 
 import mgard_dask
@@ -43,9 +45,15 @@ def contents(store):
     return {key: value.to_bytes() for key, value in store._store_dict.items()}
 
 
+def store_of(objects):
+    as_buffer = default_buffer_prototype().buffer.from_bytes
+    return MemoryStore({key: as_buffer(data) for key, data in objects.items() if data is not None})
+
+
 def undisturbed(data, **settings):
     store = MemoryStore()
-    mgard_dask.compress(data, store, **settings)
+    with dask.config.set(scheduler="threads"):  # A client may be open.
+        mgard_dask.compress(data, store, **settings)
     return contents(store)
 
 
@@ -85,13 +93,13 @@ class Watched(WrapperStore):
         await self._store.delete_dir(prefix)
 
 
-def failing(when, code=errno.ENOSPC):
-    """A hook that fails from its `when`-th call on, or from the first key that contains `when`."""
+def failing(when, code=errno.ENOSPC, spared=0):
+    """A hook that fails from its `when`-th call on, or once more than `spared` keys have contained `when`."""
     calls = []
 
     def hook(key):
         calls.append(key)
-        if len(calls) > when if isinstance(when, int) else any(when in each for each in calls):
+        if len(calls) > when if isinstance(when, int) else sum(when in each for each in calls) > spared:
             raise OSError(code, os.strerror(code))
 
     return hook

@@ -102,12 +102,15 @@ def plan_levels(shapes: Sequence[Shape], dims: Sequence[str], levels: int | None
     return max((depth_of(length, chosen) for _, length in lengths), default=0)
 
 
-def _plan_shards(counts: Sequence[int]) -> tuple[int, ...]:
-    """Shards grow with the job: one is redone whole on resuming, so there are eight at least."""
-    room, shard = min(math.prod(counts) // 8, _MOST_TILES_IN_SHARD), []
-    for count in counts:
-        shard.append(max(min(count, room), 1))
-        room //= shard[-1]
+def _plan_shards(counts: Sequence[int], others: int) -> tuple[int, ...]:
+    """Shards grow with the job: one is redone whole on resuming, so there are eight at least.
+
+    They span the map first. Work goes shard by shard, and a tile read for its neighbour's halo waits in memory.
+    """
+    room, shard = min(math.prod(counts) // 8, _MOST_TILES_IN_SHARD), [1] * len(counts)
+    for axis in [*reversed(range(others, len(counts))), *range(others)]:
+        shard[axis] = max(min(counts[axis], room), 1)
+        room //= shard[axis]
     return tuple(shard)
 
 
@@ -163,7 +166,7 @@ def plan_tiling(
             f"large: at most {MAX_TILE_VALUES} values are allowed. Give a smaller tile, or fewer levels."
         )
     axes = (*others, *coarsened)
-    shard = _plan_shards([-(-lengths[axis] // tile[axis]) for axis in axes])
+    shard = _plan_shards([-(-lengths[axis] // tile[axis]) for axis in axes], len(others))
     finest, in_shard = max(depths.values(), default=0), math.prod(shard) * math.prod(tile.values())
     small = [
         level

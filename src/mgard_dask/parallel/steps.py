@@ -13,7 +13,9 @@ import dask.array as da
 from dask._task_spec import convert_legacy_graph
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+
+_FAN_IN = 4
 
 
 def unique(prefix: str) -> str:
@@ -58,12 +60,30 @@ class Call:
     def on(self, *arguments: Step | Sequence[Step]) -> Step:
         """The task that calls it with the results of these steps, or lists of steps."""
         key = unique(self._name.split("-")[1])
+        arguments = tuple(each if isinstance(each, Step) or len(each) <= _FAN_IN else _tree(each) for each in arguments)
         refs = [
             TaskRef(each.key) if isinstance(each, Step) else List(*(TaskRef(step.key) for step in each))
             for each in arguments
         ]
         needs = [step for each in arguments for step in ([each] if isinstance(each, Step) else each)]
         return Step(key, {key: Task(key, self, *refs)}, needs)
+
+
+def _concatenate(lists: Sequence[list]) -> list:
+    return [item for each in lists for item in each]
+
+
+def _tree(steps: Sequence[Step]) -> Step:
+    """The list of their results, gathered from neighbours upwards.
+
+    Dask takes the inputs of one task in any order, and a source chunk stays in memory until the last tile that
+    draws on it is done. A tree keeps neighbours together, so that memory does not grow with the job.
+    """
+    join = Call(list)
+    while len(steps) > 1:
+        steps = [join.on(steps[start : start + _FAN_IN]) for start in range(0, len(steps), _FAN_IN)]
+        join = Call(_concatenate)
+    return steps[0]
 
 
 def first(value: Any, _: Any) -> Any:
@@ -75,6 +95,9 @@ def block_steps(array: da.Array, blocks: Sequence[tuple[int, ...]], after: Step 
     """Some blocks of an array. With `after`, nothing is read before that is done."""
     keys = [(array.name, *block) for block in blocks]
     graph = convert_legacy_graph(dict(array.__dask_optimize__(array.dask, keys)))
+    for key in keys:  # Fusing leaves an alias behind, which a scheduler treats as one more task.
+        if isinstance(alias := graph[key], Alias) and alias.target in graph:
+            graph[key] = graph.pop(alias.target).substitute({}, key=key)
     if after is None:
         return [Step(key, graph) for key in keys]
     # Under other keys, so that a pass made before `after` does not keep its chunks for this one. Dask's own `bind`
