@@ -14,15 +14,15 @@ from mgard_dask import StoreError
 DATA = weather()
 
 
-def interrupted(data=DATA, when="t/records/c/5", **settings):
-    store = Watched(hook=failing(when))
+def interrupted(data=DATA, when="t/records/c/", spared=0, **settings):
+    store = Watched(hook=failing(when, spared=spared))
     with dask.config.set(scheduler="sync"), pytest.raises(OSError, match="No space"):
         mgard_dask.compress(data, store, **(settings or SETTINGS))
     return Watched(store._store)
 
 
 def test_an_unfinished_store_refuses_to_open_and_says_how_to_go_on():
-    store = interrupted()
+    store = interrupted(spared=3)
     for use in (mgard_dask.open_dataset, mgard_dask.info, mgard_dask.verify, mgard_dask.drop_tier):
         with pytest.raises(StoreError, match=r"unfinished.*resume=True"):
             use(store)
@@ -72,7 +72,7 @@ def test_resuming_ends_with_the_bytes_of_an_undisturbed_run(bounds, compute):
 
 
 def test_resuming_writes_only_what_is_missing():
-    store = interrupted()
+    store = interrupted(spared=3)
     done = {int(key.split("/")[3]) for key in contents(store) if key.startswith("t/records/c/")}
     assert 0 < len(done) < 8
     mgard_dask.compress(DATA, store, resume=True, **SETTINGS)
@@ -84,7 +84,7 @@ def test_resuming_writes_only_what_is_missing():
 
 
 def test_resuming_does_not_trust_a_record_whose_objects_were_lost():
-    store = interrupted()
+    store = interrupted(spared=3)
     shard = next(int(key.split("/")[3]) for key in contents(store) if key.startswith("t/records/c/"))
     del store._store._store_dict[f"t/level_3/c/{2 * shard}/0/0"]
     mgard_dask.compress(DATA, store, resume=True, **SETTINGS)

@@ -1,6 +1,7 @@
 """Runs a job: a new store, a replacement, an append, or what is left of any of them."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -17,7 +18,8 @@ from mgard_dask.parallel.steps import Call, Step, first
 from mgard_dask.store.checking import check_chunk, check_shard
 from mgard_dask.store.claim import Claim, Pending, announced, read_pending, unfinished_append
 from mgard_dask.store.manifest import Compressed, Manifest, Plain, with_checksums, with_settings
-from mgard_dask.store.objects import Objects
+from mgard_dask.store.plain import chunk_key
+from mgard_dask.store.records import RECORDS, object_key
 from mgard_dask.store.tally import Tally, merge_tallies
 from mgard_dask.store.target import Target
 from mgard_dask.store.tiling import Index
@@ -79,27 +81,39 @@ def _add_up(
     return with_settings(manifest, summed), tallies
 
 
-def _read_back(objects: Objects, node: str, indexes: Sequence[Index], outcome: _Outcome) -> None:
-    array = outcome[0].arrays()[node]
+def _read_back(claim: Claim, is_append: bool, node: str, indexes: Sequence[Index], outcome: _Outcome) -> list[str]:
+    """The faults. What is at fault is deleted, or resuming would take it for the work of another source."""
+    array, faults = outcome[0].arrays()[node], list[str]()
     for index in indexes:
-        found = (
-            check_shard(objects, array, index) if isinstance(array, Compressed) else check_chunk(objects, array, index)
+        if isinstance(array, Compressed):
+            found = check_shard(claim.objects, array, index)
+            key = object_key(array, 0, RECORDS, array.tiling.tiles_in(index)[0])
+        else:
+            found, key = check_chunk(claim.objects, array, index), chunk_key(array, index)
+        # The chunk that an append has extended also holds old values, and resuming writes it again anyway.
+        if found.faults and (isinstance(array, Compressed) or not is_append):
+            claim.delete(key)
+        faults += list(found.faults.values())[:1]
+    return faults
+
+
+def _confirmed(store: str, outcome: _Outcome, faults: Sequence[list[str]]) -> _Outcome:
+    for fault in itertools.chain(*faults):
+        raise StoreError(
+            f"{store} does not hold what was written ({fault}). Another job was still writing it, or the "
+            "workers do not share its storage. Run this job again with resume=True (--resume)."
         )
-        for fault in found.faults.values():
-            raise StoreError(
-                f"{objects.name} does not hold what was written ({fault}). Another job was still writing it, or the "
-                "workers do not share its storage. Run this job again with resume=True (--resume)."
-            )
+    return outcome
 
 
-def _outcome(claim: Claim, remainder: Remainder, added_up: Step) -> Step:
+def _outcome(claim: Claim, remainder: Remainder, is_append: bool, added_up: Step) -> Step:
     """After a takeover all that was written is read back: a write of the earlier job may have come after ours."""
     checks = []
     for node, todo in remainder.todo.items() if claim.inherited else ():
         size = len(todo) // 1024 + 1
         batches = (todo[start : start + size] for start in range(0, len(todo), size))
-        checks += [Call(_read_back, claim.objects, node, batch).on(added_up) for batch in batches]
-    return Call(first).on(added_up, checks)
+        checks += [Call(_read_back, claim, is_append, node, batch).on(added_up) for batch in batches]
+    return Call(_confirmed, claim.objects.name).on(added_up, checks)
 
 
 def _commit(claim: Claim, conclude: Conclude[Result], outcome: _Outcome) -> Result:
@@ -158,7 +172,7 @@ def run_job(
         tasks = _write_tasks(claim, job, manifest, kept, remainder, stage, late)
         settings = late or Call(first, manifest, None).on()
         added_up = Call(_add_up, kept, remainder.done, list(tasks)).on(settings, *tasks.values())
-        outcome = _outcome(claim, remainder, added_up)
+        outcome = _outcome(claim, remainder, target.is_append, added_up)
         if compute:
             return _commit(claim, conclude, inspecting.compute(outcome, stage))
         return Call(_commit_late, target, claim, conclude).on(outcome).delayed()

@@ -157,8 +157,9 @@ class Claim:
 
     def release(self) -> None:
         self.check()
-        if isinstance(folder := self.objects.location, Path) and self.inherited:
-            for leftover in folder.rglob("*.partial"):
+        if isinstance(folder := self.objects.location, Path):
+            # A writer that was killed before its token was in place has left nothing else.
+            for leftover in folder.glob("**/*.partial" if self.inherited else "mgard.*.partial"):
                 leftover.unlink(missing_ok=True)
         self.objects.delete(_PENDING)
         self.objects.delete(_TOKEN)
