@@ -3,8 +3,7 @@
 import dask
 import numpy as np
 import pytest
-from fault_support import FAST, SETTINGS, contents, read, weather
-from zarr.core.buffer import default_buffer_prototype
+from fault_support import FAST, SETTINGS, contents, read, store_of, weather
 from zarr.storage import MemoryStore
 
 import mgard_dask
@@ -12,10 +11,10 @@ from mgard_dask import StoreError
 
 DATA = weather(16)
 DATA["t"] = DATA.t.where(DATA.lat < 70 - 5 * DATA.n)
-DATA.t.values.view("u4")[:, 0, 0] = 0x7FC00001 + np.arange(16)  # NaN with a payload goes to the exact stream.
+DATA.t.values.view("u4")[:2, 0, 0] = 0x7FC00001 + np.arange(2)  # NaN with a payload goes to the exact stream.
 DATA["flags"] = DATA.t.dims, np.random.default_rng(0).integers(0, 99, DATA.t.shape, "i2")
 DATA["note"] = "time", [f"step {step}" for step in range(16)]
-RICH = {"abs_error": 0.05, "mean_error": ("coslat", 1e-4), "tile": {"time": 1}, **FAST}
+RICH = {"abs_error": 0.05, "mean_error": ("coslat", 2e-5), "tile": {"time": 1}, **FAST}
 # For each kind of object: its key with a place for the number of a tile, shard or chunk, and the steps in one.
 KINDS = {
     "finest level": ("t/level_3/c/{}/0/0", 1),
@@ -49,17 +48,12 @@ def whole():
     return contents(store)
 
 
-def store_of(objects):
-    as_buffer = default_buffer_prototype().buffer.from_bytes
-    return MemoryStore({key: as_buffer(data) for key, data in objects.items() if data is not None})
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_damaged_object_is_named_spares_other_tiles_and_is_repaired(whole, kind):
     pattern, steps = KINDS[kind]
     key, name, truth = pattern.format(1), pattern.split("/")[0], read(store_of(whole))
     for harm in HARMS.values():
-        store = store_of(whole | {key: harm(whole[key], whole[pattern.format(2)])})
+        store = store_of(whole | {key: harm(whole[key], whole[pattern.format(0 if kind == "exact" else 2)])})
         with pytest.raises(StoreError, match="resume=True") as raised:
             mgard_dask.verify(store)
         _, *lines = str(raised.value).splitlines()
@@ -84,6 +78,11 @@ def test_coordinates_text_weights_and_documents_are_checked_and_repaired(whole, 
             mgard_dask.verify(store)
     mgard_dask.compress(DATA, store, resume=True, **RICH)
     assert contents(store) == whole
+
+
+def test_lost_records_are_listed_once_with_the_range_of_their_shard(whole):
+    with pytest.raises(StoreError, match=r"(?s)in 1 place\..*t .time 2000-01-01 12:00:00 to 2000-01-01 18:00:00"):
+        mgard_dask.verify(store_of(whole | {"t/records/c/1/0/0/0": None}))
 
 
 def test_a_wrong_shape_in_a_document_is_damage(whole):

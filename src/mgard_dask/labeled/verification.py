@@ -48,12 +48,14 @@ def _coordinates(opened: OpenStore, entry: Variable) -> Mapping[Any, Any]:
     return {}
 
 
-def _where(entry: Variable, index: Index, coordinates: Mapping[Any, Any]) -> str:
+def _where(entry: Variable, index: Index, is_shard: bool, coordinates: Mapping[Any, Any]) -> str:
     if isinstance(entry.array, Plain):
         region = dict(zip(entry.dims, plain.region(entry.array, index), strict=True))
     else:
         tiling = entry.array.tiling
-        region = {entry.dims[axis]: part for axis, part in zip(tiling.axes, tiling.region(index), strict=True)}
+        last = tiling.tiles_in(tiling.shard_of(index))[-1] if is_shard else index
+        ends = zip(tiling.axes, tiling.region(index), tiling.region(last), strict=True)
+        region = {entry.dims[axis]: slice(first.start, final.stop) for axis, first, final in ends}
     return ", ".join(
         f"{dim} {coordinates[dim][part.start]} to {coordinates[dim][part.stop - 1]}"
         if dim in coordinates
@@ -90,7 +92,10 @@ def verify(store: Any, against: Data | None = None, *, storage_options: Mapping[
         finding, truth = merge_findings(checked[entry.label]), merge_findings(compared.get(entry.label, ()))
         faults, differs = truth.faults | finding.faults, differs or finding.differs or truth.differs
         coordinates = _coordinates(opened, entry) if faults else {}
-        lines += [f"{entry.label} ({_where(entry, index, coordinates)}): {faults[index]}" for index in sorted(faults)]
+        for index in sorted(faults):
+            # The rest are only counted.
+            where = len(lines) < _MOST_LISTED and _where(entry, index, index in finding.whole_shards, coordinates)
+            lines.append(f"{entry.label} ({where}): {faults[index]}")
         for array in [entry.array.weights] if not isinstance(entry.array, Plain) and entry.array.weights else []:
             (found,) = run({"": check_chunks(objects, array, None)}, Stage("")).values()
             lines += [f"{entry.label}: {fault}" for fault in merge_findings(found).faults.values()]

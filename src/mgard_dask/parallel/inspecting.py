@@ -43,12 +43,13 @@ def run(tasks: Mapping[str, Sequence[Step]], stage: Stage) -> dict[str, list]:
 
 def merge_findings(findings: Sequence[Finding]) -> Finding:
     faults = {index: fault for finding in findings for index, fault in finding.faults.items()}
-    return Finding(faults, merge_tallies(each.tally for each in findings), any(each.differs for each in findings))
+    tally, differs = merge_tallies(each.tally for each in findings), any(each.differs for each in findings)
+    return Finding(faults, tally, differs, frozenset(tile for each in findings for tile in each.whole_shards))
 
 
 def _check_shard(objects: Objects, array: Compressed, topic: str | None, shard: Index) -> Finding:
     finding = check_shard(objects, array, shard)
-    for _ in array.tiling.tiles_in(shard):
+    for _ in array.tiling.tiles_in(shard) if topic else ():
         notify(topic, 0)
     return finding
 
@@ -59,7 +60,7 @@ def _check_chunks(objects: Objects, array: Plain, chunks: Sequence[Index]) -> Fi
 
 def check_shards(objects: Objects, array: Compressed, shards: Sequence[Index], stage: Stage) -> list[Step]:
     """A `Finding` for each shard."""
-    stage.tiles += sum(len(array.tiling.tiles_in(shard)) for shard in shards)
+    stage.tiles += sum(len(array.tiling.tiles_in(shard)) for shard in shards) if stage.topic else 0
     return [Call(_check_shard, objects, array, stage.topic, shard).on() for shard in shards]
 
 

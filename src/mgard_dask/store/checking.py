@@ -24,6 +24,7 @@ class Finding(NamedTuple):
     faults: dict[Index, str]
     tally: Tally
     differs: bool = False  # Whether the source given is not the one that was stored.
+    whole_shards: frozenset[Index] = frozenset()  # First tiles, whose fault is that of all in their shard.
 
 
 def _describe(damage: Damage) -> str:
@@ -35,7 +36,7 @@ def check_shard(objects: Objects, array: Compressed, shard: Index) -> Finding:
     try:
         by_tier = [fetcher.records(tiles, tier) for tier in range(array.bounds.tiers)]
     except Damage as damage:
-        return Finding(dict.fromkeys(tiles, _describe(damage)), Tally())
+        return Finding({tiles[0]: _describe(damage)}, Tally(), whole_shards=frozenset(tiles[:1]))
     records: dict[Index, list[Record]] = {tile: [each[i] for each in by_tier] for i, tile in enumerate(tiles)}
     wanted = {
         tile: {(t, name): found[0] for t, record in enumerate(records[tile]) for name, found in record.objects.items()}

@@ -6,7 +6,7 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -21,6 +21,8 @@ MAX_CHUNK_VALUES = 1 << 22
 MAX_RANK = 16
 MAX_TILES = 1 << 24
 MAX_TILES_IN_SHARD = 1 << 10
+MAX_SEGMENTS = 1 << 20
+MAX_INDEX_BYTES = 1 << 31
 NUMBER_TYPES = ("bool", "complex64", "complex128", "float16", "float32", "float64")
 NUMBER_TYPES += tuple(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))  # type: ignore[assignment]
 _NODE_NAME = r"(?!__)[A-Za-z0-9_][A-Za-z0-9_-]{0,99}"
@@ -232,7 +234,7 @@ def _check_plain(array: Plain) -> None:
     _require(math.prod(max(n, 1) for n in array.counts) <= MAX_TILES, f"it has more than {MAX_TILES} chunks")
 
 
-def _check_compressed(array: Compressed, dims: tuple[str, ...], manifest: Manifest) -> None:
+def _check_compressed(array: Compressed, dims: tuple[str, ...], grid: Set[str], levels: int) -> None:
     tiling, rank = array.tiling, len(dims)
     _check_node(array.node)
     _require(array.data_type in ("float16", "float32", "float64"), "its data type is not floating-point")
@@ -243,8 +245,8 @@ def _check_compressed(array: Compressed, dims: tuple[str, ...], manifest: Manife
     _require(math.prod(tiling.tile) <= MAX_TILE_VALUES, f"a tile has more than {MAX_TILE_VALUES} values")
     _require(math.prod(tiling.counts) <= MAX_TILES, f"it has more than {MAX_TILES} tiles")
     _require(math.prod(tiling.shard) <= MAX_TILES_IN_SHARD, f"a shard has more than {MAX_TILES_IN_SHARD} tiles")
-    coarsened = [place for place, axis in enumerate(tiling.axes) if dims[axis] in manifest.dims]
-    depths = tuple(depth_of(tiling.shape[place], manifest.levels) for place in coarsened)
+    coarsened = [place for place, axis in enumerate(tiling.axes) if dims[axis] in grid]
+    depths = tuple(depth_of(tiling.shape[place], levels) for place in coarsened)
     _require(coarsened == list(range(tiling.others, rank)) and depths == tiling.depths, "its levels do not fit")
     for place, depth in zip(coarsened, depths, strict=True):
         aligned = tiling.counts[place] == 1 or tiling.tile[place] % (1 << depth) == 0
@@ -260,11 +262,29 @@ def _check_compressed(array: Compressed, dims: tuple[str, ...], manifest: Manife
         _require(array.weights.data_type == "float64", "its weights have another type")
 
 
+def _item_bytes(variable: Variable) -> int:
+    """Short text is returned padded to its type's width."""
+    text = re.fullmatch(r".([SU])(\d{1,9})", str(variable.storage.get("type_string")))
+    return max(int(text[2]) * (4 if text[1] == "U" else 1), 8) if text else 8
+
+
+def _check_totals(manifest: Manifest) -> None:
+    """What opening costs: it lists the edges of all tiles and chunks, and xarray loads dimension coordinates."""
+    tilings = [array.tiling for _, array in manifest.compressed()]
+    plain = [array for array in manifest.arrays().values() if isinstance(array, Plain)]
+    edges = sum(sum(each.counts) for each in tilings) + sum(sum(each.counts) for each in plain)
+    _require(edges <= MAX_TILES, f"its axes have more than {MAX_TILES} tiles and chunks in all")
+    segments = sum(len(lengths) for tiling in tilings for lengths in tiling.segments)
+    _require(segments <= MAX_SEGMENTS, f"its variables have more than {MAX_SEGMENTS} appended parts in all")
+    indexes = sum(each.array.shape[0] * _item_bytes(each) for each in manifest.variables if each.dims == (each.name,))
+    _require(indexes <= MAX_INDEX_BYTES, f"its dimension coordinates take more than {MAX_INDEX_BYTES} bytes")
+
+
 def check(manifest: Manifest) -> None:
     """Raises ValueError for what a reader refuses. Writers call it too, and so never write such a store."""
     _require(0 <= manifest.levels <= MAX_LEVELS, f"it has more than {MAX_LEVELS} levels")
-    paths = [group.path for group in manifest.groups]
-    _require(paths[:1] == [""] and len(set(paths)) == len(paths), "its groups are not a tree")
+    paths, grid = {group.path for group in manifest.groups}, set(manifest.dims)
+    _require(len(paths) == len(manifest.groups) > 0 and not manifest.groups[0].path, "its groups are not a tree")
     for group in manifest.groups[1:]:
         _check_node(group.node)
         _require(group.path.rpartition("/")[0] in paths, "its groups are not a tree")
@@ -276,10 +296,11 @@ def check(manifest: Manifest) -> None:
             if isinstance(variable.array, Plain):
                 _check_plain(variable.array)
             else:
-                _check_compressed(variable.array, variable.dims, manifest)
+                _check_compressed(variable.array, variable.dims, grid, manifest.levels)
             _require(variable.group in paths, "its group is unknown")
             _require(len(variable.dims) == len(variable.array.shape) <= 32, "its dims and its shape differ in rank")
             for dim, length in zip(variable.dims, variable.array.shape, strict=True):
                 _require(sizes.setdefault((variable.group, dim), length) == length, f"{dim!r} has two lengths")
         except ValueError as error:
             raise ValueError(f"variable {variable.label!r}: {error}") from None
+    _check_totals(manifest)

@@ -26,7 +26,7 @@ class Tiling:
     halo: bool
     sharded_levels: int  # How many of the coarsest levels lie in shards.
 
-    @property
+    @functools.cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(sum, self.segments))
 
@@ -61,12 +61,12 @@ class Tiling:
         """Each tile's chunk number in the Zarr arrays."""
         return self._places[axis][1]
 
-    @property
+    @functools.cached_property
     def counts(self) -> tuple[int, ...]:
         pairs = zip(self.segments, self.tile, strict=True)
         return tuple(sum(-(-length // tile) for length in segments) for segments, tile in pairs)
 
-    @property
+    @functools.cached_property
     def shard_counts(self) -> tuple[int, ...]:
         spans = zip(self.segments, self.tile, self.shard, strict=True)
         return tuple(sum(-(-length // (tile * shard)) for length in segments) for segments, tile, shard in spans)
