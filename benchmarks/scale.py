@@ -1,0 +1,147 @@
+"""Whether planning, memory and time hold up as a job grows. Linux only, for its count of peak memory.
+
+python benchmarks/scale.py plan                         the plan and graph of 1.45 TB, without computing
+python benchmarks/scale.py run --sizes 4 40             compress and verify that many GB on two workers of 1.5 GB
+python benchmarks/scale.py workers --sizes 4            two workers against one
+python benchmarks/scale.py all --folder /scratch        the three; the stores take about a tenth of the largest size
+
+The workers generate the data, hourly global fields at a quarter of a degree, which is part of the times.
+"""
+
+import argparse
+import functools
+import os
+import re
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import mgard_dask
+
+GRID = (721, 1440)
+STEP_BYTES = 4 * GRID[0] * GRID[1]
+BOUND = 0.05  # About a thousandth of the range.
+
+
+@functools.cache
+def patterns():
+    """Three fields with a red spectrum: one stays in place, and two drift past each other."""
+    rng = np.random.default_rng(0)
+    waves = np.hypot(np.fft.fftfreq(GRID[0])[:, None], np.fft.rfftfreq(GRID[1])) + 0.002
+    fields = [np.fft.irfft2(np.fft.rfft2(rng.normal(size=GRID)) / waves**2, GRID) for _ in range(3)]
+    return [(4 * field / field.std()).astype("float32") for field in fields]
+
+
+def generate(block_info=None):
+    (fixed, east, west), steps = patterns(), range(*block_info[None]["array-location"][0])
+    block = np.empty((len(steps), *GRID), "float32")
+    for field, step in zip(block, steps, strict=True):
+        np.multiply(np.roll(east, step, 1), np.float32(np.cos(step / 37)), out=field)
+        field += np.roll(west, -2 * step, 1)
+        field += fixed
+        field += 280
+    return block
+
+
+def dataset(steps, chunk_steps):
+    chunks = da.core.normalize_chunks((chunk_steps, *GRID), (steps, *GRID))
+    values = da.map_blocks(generate, chunks=chunks, meta=np.empty((0, 0, 0), "float32"))
+    coords = {
+        "time": np.datetime64("1980-01-01", "ns") + np.arange(steps) * np.timedelta64(1, "h"),
+        "lat": np.linspace(90, -90, GRID[0]),
+        "lon": np.arange(GRID[1]) / 4,
+    }
+    return xr.Dataset({"t": (("time", "lat", "lon"), values)}, coords)
+
+
+def peak_bytes():
+    """Of this process alone: `getrusage` would count the parent's peak from before the fork."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def plan_terabyte(arguments, bounds):
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
+        data, started = dataset(350_000, arguments.chunk_steps), time.perf_counter()
+        graph = mgard_dask.compress(data, Path(folder, "t.zarr"), compute=False, **bounds).dask
+        seconds = time.perf_counter() - started
+    return f"{data.t.nbytes / 1e12:.2f} TB, {bounds}: {seconds:.1f} s, {peak_bytes() / 1e6:.0f} MB, {len(graph)} tasks"
+
+
+def plan(arguments):
+    for bounds in ({"abs_error": BOUND}, {"range_rel_error": 1e-3}):
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+            print(fresh.submit(plan_terabyte, arguments, bounds).result(), flush=True)
+
+
+def worker_state(dask_worker):
+    return os.getpid(), peak_bytes(), int(dask_worker.data.cumulative_metrics["disk-write", "count"])
+
+
+@dataclass(frozen=True)
+class Run:
+    compress: float  # Seconds for each GB.
+    verify: float
+    peak: int  # Of the worker that needed most.
+
+
+def measure(arguments, gigabytes, workers):
+    data = dataset(round(gigabytes * 1e9 / STEP_BYTES), arguments.chunk_steps)
+    settings = {"n_workers": workers, "threads_per_worker": 1, "memory_limit": arguments.memory_limit}
+    serving = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        tempfile.TemporaryDirectory(dir=arguments.folder) as folder,
+        LocalCluster(local_directory=folder, **settings, **serving) as cluster,
+        Client(cluster) as client,
+    ):
+        # Imports and kernels are loaded once in a worker's life, so they are kept out of the times.
+        mgard_dask.compress(small := dataset(32 * workers, 8), Path(folder, "warm.zarr"), abs_error=BOUND)
+        mgard_dask.verify(Path(folder, "warm.zarr"), against=small)
+        before = client.run(worker_state)
+        written = mgard_dask.compress(data, Path(folder, "t.zarr"), abs_error=BOUND)
+        checked = mgard_dask.verify(Path(folder, "t.zarr"), against=data)
+        pids, peaks, spills = zip(*client.run(worker_state).values(), strict=True)
+    restarts, size = len({pid for pid, _, _ in before.values()} - set(pids)), data.t.nbytes / 1e9
+    run = Run(written.seconds / size, checked.seconds / size, max(peaks))
+    print(
+        f"{size:.1f} GB on {workers} worker{'s' * (workers > 1)}: compress {run.compress:.2f} s/GB, verify "
+        f"{run.verify:.2f} s/GB, peak {run.peak / 1e6:.0f} MB in a worker and {peak_bytes() / 1e6:.0f} MB in the "
+        f"client with its scheduler, {sum(spills)} spills, {restarts} restarts, ratio {written.ratio:.1f}, "
+        f"largest error {checked['t'].max_error:.6f} of {BOUND}",
+        flush=True,
+    )
+    return run
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("what", choices=["plan", "run", "workers", "all"])
+    parser.add_argument("--sizes", type=float, nargs="+", default=[4, 40], help="in GB; workers takes the first")
+    parser.add_argument("--memory-limit", default="1.5GB", help="of each worker")
+    parser.add_argument("--chunk-steps", type=int, default=8, help="time steps in a chunk of the source")
+    parser.add_argument("--folder", help="where the stores go; by default the temporary folder")
+    arguments = parser.parse_args()
+    run, first = functools.cache(functools.partial(measure, arguments)), arguments.sizes[0]
+    if arguments.what in ("plan", "all"):
+        plan(arguments)
+    if arguments.what in ("workers", "all"):
+        one, two = run(first, 1), run(first, 2)
+        print(f"Speed of two workers to one: compress {one.compress / two.compress:.2f}, ", end="")
+        print(f"verify {one.verify / two.verify:.2f}")
+    if arguments.what in ("run", "all"):
+        small = run(first, 2)
+        for size in arguments.sizes[1:]:
+            large = run(size, 2)
+            changes = [f"{name} {value / vars(small)[name] - 1:+.0%}" for name, value in vars(large).items()]
+            print(f"{size:g} GB against {first:g} GB: {', '.join(changes)}")
+
+
+if __name__ == "__main__":
+    main()
