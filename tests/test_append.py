@@ -186,7 +186,7 @@ def test_dropping_a_tier_keeps_the_others_and_allows_appends():
     assert not [key for key in contents(store) if "tier_2" in key]
     append(TAIL, store)
     assert_holds(store, DATA, 0.1)
-    assert mgard_dask.drop_tier(store, "t") == {"t": 1.0}
+    assert mgard_dask.drop_tier(store, variables="t") == {"t": 1.0}
     with pytest.raises(ValueError, match="last tier"):
         mgard_dask.drop_tier(store)
 

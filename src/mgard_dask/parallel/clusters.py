@@ -44,6 +44,16 @@ def _queue(section: Mapping[str, Any]) -> tuple[Any, int, dict[str, Any]]:
     return cluster, jobs, options
 
 
+async def _submit(queue: Any, jobs: int) -> None:
+    """In one turn of the event loop: `scale` alone submits in the background, where a refusal is only logged."""
+    queue.scale(jobs=jobs)
+    try:
+        await queue._correct_state()
+    except Exception:
+        queue._created.clear()  # Closing asserts that each of these has stopped, which would hide the refusal.
+        raise
+
+
 @dataclass(frozen=True)
 class Cluster:
     """With nothing set, work runs on this process's threads."""
@@ -106,7 +116,7 @@ class Cluster:
         if "dashboard_address" in (given := options.pop("scheduler_options", {})):
             serving = {}
         queue = stack.enter_context(cluster(scheduler_options=serving | given, silence_logs=log_level, **options))
-        queue.scale(jobs=jobs)
+        queue.sync(_submit, queue, jobs)
         return queue
 
     @contextlib.contextmanager
@@ -136,7 +146,5 @@ class Cluster:
         if not client.nthreads():
             logging.getLogger("mgard_dask").warning("Waiting for the first worker.")
             while not client.nthreads():
-                if self.cluster is not None:
-                    place.sync(place._correct_state)  # Raises if the queue has refused a job.
                 with contextlib.suppress(TimeoutError):
                     client.wait_for_workers(1, timeout=5)

@@ -42,8 +42,8 @@ def _half_dropped(objects: Objects, manifest: Manifest, names: Sequence[str] | N
 
 def drop_tier(
     store: Any,
-    variables: str | Sequence[str] | None = None,
     *,
+    variables: str | Sequence[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> dict[str, float]:
     """Delete the finest tier, for good, of the variables named or of all that have several.
