@@ -11,9 +11,10 @@ class StoreError(ValueError):
 def suggest(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest of the known names, or lists them."""
     names = [str(each) for each in known]
-    nearest = difflib.get_close_matches(str(name), names, n=1)
+    folded = {each.casefold(): each for each in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     if nearest:
-        return f"Did you mean {nearest[0]!r}?"
+        return f"Did you mean {folded[nearest[0]]!r}?"
     if not names:
         return "There are none."
     return f"Choose from {', '.join(map(repr, names[:12]))}{', ...' if len(names) > 12 else ''}."

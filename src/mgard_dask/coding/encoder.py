@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mgard_dask.coding.bands import Band, encode_bands
+from mgard_dask.coding.descent import Descent, Tier
 from mgard_dask.coding.fill import fill_masked
 from mgard_dask.coding.layers import CORRECTIONS, EXACT, MASK, SHIFTS, Layer, Summary, level_name
 from mgard_dask.coding.lossless import Exact, encode_exact
 from mgard_dask.coding.masks import FIRST_SPECIAL, Mask, encode_mask
 from mgard_dask.coding.measure import RELATIVE_MARGIN, Errors, difference, measure, slice_means
-from mgard_dask.coding.pyramid import Pyramid, Quantisation
+from mgard_dask.coding.pyramid import Pyramid
 from mgard_dask.coding.quantiser import step_code, step_size
 from mgard_dask.coding.render import Renderer, kernel_dtype, to_logarithm
 from mgard_dask.coding.settings import Bounds, Geometry, Scheme
@@ -57,7 +59,7 @@ def _correct(
 
 @dataclass
 class _Attempt:
-    quantisation: Quantisation
+    bands: Tier
     corrections: Band | None
     shifts: Band | None
     exact: Exact
@@ -138,15 +140,15 @@ class _Tile:
         del self._with_halo
         return len(scales)
 
-    def attempt(self, tier: int, step: float, share: float, earlier: Quantisation | None) -> _Attempt:
+    def attempt(self, tier: int, step: float, share: float, earlier: Sequence[Tier]) -> _Attempt:
         bounds, limit = self.bounds, self.limit(tier)
         smoothness = bounds.sobolev[0] if bounds.sobolev else 0.0
         is_last = tier + 1 == bounds.tiers
         only_try = is_last and (bounds.rms, bounds.sobolev, bounds.mean) == (None, None, None)
         work = self.work if only_try else self.work.copy()
-        quantisation = Quantisation(self.pyramid, work, step, smoothness, earlier, not is_last)
-        values = np.ascontiguousarray(quantisation.values[self.owned])
-        del quantisation.values, work
+        descent = Descent(self.pyramid, step, smoothness, earlier)
+        values = np.ascontiguousarray(descent.run(work)[self.owned])
+        del work
         corrections = None
         # A closed loop meets the bound by itself, unless its steps vary with the level for a Sobolev norm.
         if limit < math.inf and (bounds.sobolev or not self.scheme.closed_loop):
@@ -162,7 +164,7 @@ class _Tile:
         if places.size:
             decoded.flat[places] = exact.values
             errors = self._measure(decoded)
-        return _Attempt(quantisation, corrections, shifts, exact, errors)
+        return _Attempt(descent.bands, corrections, shifts, exact, errors)
 
     def _measure(self, decoded: NDArray) -> Errors:
         return measure(self.source, decoded, self.missing, self.bounds, self.geometry, self.weights)
@@ -212,7 +214,7 @@ class _Tile:
         pairs = [(errors.rms, self.rms), (errors.sobolev, self.bounds.sobolev and self.bounds.sobolev[1])]
         return max((error / (bound * _NORM_MARGIN) for error, bound in pairs if bound), default=0.0)
 
-    def _search_step(self, tier: int, share: float, earlier: Quantisation | None) -> _Attempt | None:
+    def _search_step(self, tier: int, share: float, earlier: Sequence[Tier]) -> _Attempt | None:
         """The attempt with about the largest step whose norms hold."""
         limit, most = self.limit(tier), 64 * self.amplitude * share
         if limit < math.inf and self.scheme.closed_loop:
@@ -239,7 +241,7 @@ class _Tile:
                 step = math.sqrt(passed * failed)
         return best
 
-    def search(self, tier: int, earlier: Quantisation | None) -> _Attempt | None:
+    def search(self, tier: int, earlier: Sequence[Tier]) -> _Attempt | None:
         if self.bounds.mean is None:
             return self._search_step(tier, 1.0, earlier)
         for share in _SHARES:
@@ -254,8 +256,7 @@ class _Tile:
 
 
 def _streams(attempt: _Attempt) -> dict[str, bytes]:
-    streams = {level_name(level): encode_bands(bands) for level, bands in enumerate(attempt.quantisation.bands)}
-    attempt.quantisation.bands.clear()
+    streams = {level_name(level): encode_bands(bands) for level, bands in enumerate(attempt.bands)}
     for name, band in ((CORRECTIONS, attempt.corrections), (SHIFTS, attempt.shifts)):
         streams[name] = encode_bands([band] if band else [])
     return streams | {EXACT: encode_exact(attempt.exact)}
@@ -277,13 +278,14 @@ def encode_tile(
         exact = {EXACT: encode_exact(Exact(places, tile.source.flat[places]))}
         layers = [Layer(blank, exact | (mask if tier == 0 else {})) for tier in range(bounds.tiers)]
     else:
-        earlier, spent = None, 0
+        earlier, spent = list[Tier](), 0
         for tier in range(tile.prepare()):
             attempt = tile.search(tier, earlier)
             if attempt is None:
                 break
             summary = dataclasses.replace(blank, single=tile.work.dtype == np.float32, errors=attempt.errors)
-            streams, earlier = _streams(attempt) | (mask if tier == 0 else {}), attempt.quantisation
+            streams = _streams(attempt) | (mask if tier == 0 else {})
+            earlier.append(attempt.bands)
             del attempt
             spent += sum(map(len, streams.values()))
             if spent > tile.source.nbytes // 2 and spent >= len(encode_exact(Exact(None, tile.source))):

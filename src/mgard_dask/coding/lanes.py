@@ -8,14 +8,15 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from mgard_dask.lifting.vectors import broadcast, call_llvm, intrinsic
+
 LANES = 16
-intrinsic: Callable[..., Any] = extending.intrinsic  # Callers do not pass the typing context.
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-_VECTOR, _ONE = ir.VectorType(_INT32, LANES), ir.VectorType(_INT32, 1)
+_VECTOR = ir.VectorType(_INT32, LANES)
 
 
 class _LanesType(types.Type):
@@ -44,11 +45,6 @@ def _address(
     return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
 
 
-def _broadcast(builder: Any, value: Any, vector: Any) -> Any:
-    first = builder.insert_element(vector(ir.Undefined), value, _INT32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, vector.count)(None))
-
-
 @intrinsic
 def load(typing_context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -65,11 +61,6 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, index, value), generate
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    kind = ir.FunctionType(result, [each.type for each in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), args)
-
-
 def _chosen(builder: Any, mask: Any) -> Any:
     """Masks choose the lanes where they are negative."""
     return builder.icmp_signed("<", mask, _VECTOR(None))
@@ -79,10 +70,20 @@ def _count(builder: Any, flags: Any) -> Any:
     return builder.zext(builder.ctpop(builder.bitcast(flags, ir.IntType(flags.type.count))), _INT64)
 
 
-def _check_chosen(context: Any, builder: Any, signature: Any, args: Any, chosen: Any) -> None:
-    for lane in range(LANES) if context.enable_boundscheck else ():
-        with builder.if_then(builder.extract_element(chosen, _INT32(lane))):
-            _address(context, builder, signature, [args[0], builder.add(args[1], _INT64(lane))], _ONE)
+def _check_lanes(context: Any, builder: Any, signature: Any, args: Any, places: Any, reach: int = 0) -> None:
+    """With bounds checks on: `places`, and `reach` more, lie in the array args[0]."""
+    if context.enable_boundscheck:
+        size = context.make_array(signature.args[0])(context, builder, args[0]).nitems
+        last = builder.zext(call_llvm(builder, "vector.reduce.umax.v16i32", _INT32, places), _INT64)
+        cgutils.do_boundscheck(context, builder, builder.add(last, _INT64(reach)), size)
+
+
+def _masked(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, Any]:
+    """The address, alignment and mask for (array, index, mask)."""
+    chosen = _chosen(builder, args[2])
+    places = builder.add(broadcast(builder, builder.trunc(args[1], _INT32), LANES), _VECTOR(list(range(LANES))))
+    _check_lanes(context, builder, signature, args, builder.select(chosen, places, _VECTOR(None)))
+    return _address(context, builder, signature, args, _VECTOR, check=False), _INT32(4), chosen
 
 
 @intrinsic
@@ -90,9 +91,8 @@ def load_where(typing_context: Any, array: Any, index: Any, mask: Any) -> Any:
     """Lanes that are not chosen are zero, and may lie outside the array."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, chosen = _address(context, builder, signature, args, _VECTOR, check=False), _chosen(builder, args[2])
-        _check_chosen(context, builder, signature, args, chosen)
-        return _call(builder, "masked.load.v16i32.p0", _VECTOR, address, _INT32(4), chosen, _VECTOR(None))
+        place = _masked(context, builder, signature, args)
+        return call_llvm(builder, "masked.load.v16i32.p0", _VECTOR, *place, _VECTOR(None))
 
     return _lanes(array, types.int64, mask), generate
 
@@ -100,9 +100,8 @@ def load_where(typing_context: Any, array: Any, index: Any, mask: Any) -> Any:
 @intrinsic
 def store_where(typing_context: Any, array: Any, index: Any, mask: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address, chosen = _address(context, builder, signature, args, _VECTOR, check=False), _chosen(builder, args[2])
-        _check_chosen(context, builder, signature, args, chosen)
-        _call(builder, "masked.store.v16i32.p0", ir.VoidType(), args[3], address, _INT32(4), chosen)
+        place = _masked(context, builder, signature, args)
+        call_llvm(builder, "masked.store.v16i32.p0", ir.VoidType(), args[3], *place)
 
     return types.void(array, types.int64, mask, value), generate
 
@@ -113,7 +112,7 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, signature, args, _VECTOR, check=False)
-        _call(builder, "prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(2), _INT32(1))
+        call_llvm(builder, "prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(2), _INT32(1))
 
     return types.void(array, types.int64), generate
 
@@ -130,7 +129,7 @@ def deal(typing_context: Any, array: Any, index: Any, mask: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = builder.bitcast(_address(context, builder, signature, args, words), words.element.as_pointer())
-        dealt = _call(builder, "masked.expandload.v16i16", words, address, _chosen(builder, args[2]), words(None))
+        dealt = call_llvm(builder, "masked.expandload.v16i16", words, address, _chosen(builder, args[2]), words(None))
         return builder.zext(dealt, _VECTOR)
 
     return _lanes(array, index, mask), generate
@@ -142,7 +141,7 @@ def collect(typing_context: Any, array: Any, index: Any, mask: Any, value: Any) 
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = builder.bitcast(_address(context, builder, signature, args, _VECTOR), _INT32.as_pointer())
-        _call(builder, "masked.compressstore.v16i32", ir.VoidType(), args[3], address, _chosen(builder, args[2]))
+        call_llvm(builder, "masked.compressstore.v16i32", ir.VoidType(), args[3], address, _chosen(builder, args[2]))
 
     return types.void(array, index, mask, value), generate
 
@@ -154,8 +153,11 @@ def load_pairs(typing_context: Any, array: Any, indexes: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result, one = _VECTOR(None), types.void(array, types.uint32)
+        _check_lanes(context, builder, signature, args, args[1], 1)
         for lane in map(_INT32, range(LANES)):
-            address = _address(context, builder, one, [args[0], builder.extract_element(args[1], lane)], pair)
+            address = _address(
+                context, builder, one, [args[0], builder.extract_element(args[1], lane)], pair, check=False
+            )
             result = builder.insert_element(result, builder.bitcast(builder.load(address, align=2), _INT32), lane)
         return result
 
@@ -170,7 +172,7 @@ def transpose(typing_context: Any, source: Any, start: Any, stride: Any, target:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         def row(first: int, number: int) -> Any:
             index = builder.add(args[first + 1], builder.mul(args[first + 2], _INT64(number)))
-            return _address(context, builder, signature, [*args[: first + 1], index], _VECTOR, first)
+            return _address(context, builder, signature, [*args[: first + 1], index], _VECTOR, first, number in (0, 15))
 
         rows = [builder.load(row(0, i), align=4) for i in range(LANES)]
         for _ in range(4):
@@ -184,7 +186,7 @@ def transpose(typing_context: Any, source: Any, start: Any, stride: Any, target:
 @intrinsic
 def splat(typing_context: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _broadcast(builder, context.cast(builder, args[0], value, types.int32), _VECTOR)
+        return broadcast(builder, context.cast(builder, args[0], value, types.int32), LANES)
 
     return _lanes(value), generate
 
@@ -205,7 +207,7 @@ def count_up_to(typing_context: Any, array: Any, index: Any, limit: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = builder.load(_address(context, builder, signature, args, vector), align=2)
-        bound = _broadcast(builder, context.cast(builder, args[2], limit, types.uint16), vector)
+        bound = broadcast(builder, context.cast(builder, args[2], limit, types.uint16), vector.count)
         return _count(builder, builder.icmp_unsigned("<=", values, bound))
 
     return types.int64(array, index, limit), generate
@@ -231,22 +233,6 @@ def store_word(typing_context: Any, array: Any, index: Any, word: Any) -> Any:
         builder.store(builder.bitcast(args[2], vector), _address(context, builder, signature, args, vector), align=1)
 
     return types.void(array, index, types.int64), generate
-
-
-@intrinsic
-def add_scaled(typing_context: Any, target: Any, index: Any, source: Any, start: Any, factor: Any) -> Any:
-    """target[index:][:16] += factor * source[start:][:16], in float64."""
-    vector = ir.VectorType(ir.DoubleType(), LANES)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        into, given = (
-            _address(context, builder, signature, args, vector),
-            _address(context, builder, signature, args, vector, 2),
-        )
-        product = builder.fmul(builder.load(given, align=8), _broadcast(builder, args[4], vector))
-        builder.store(builder.fadd(builder.load(into, align=8), product), into, align=8)
-
-    return types.void(target, index, source, start, types.float64), generate
 
 
 @intrinsic
@@ -281,7 +267,7 @@ def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
             if right == _lanes:
                 return build(builder, *args)
             scalar = context.cast(builder, args[1], right, types.int32)
-            return build(builder, args[0], _broadcast(builder, scalar, _VECTOR))
+            return build(builder, args[0], broadcast(builder, scalar, LANES))
 
         return _lanes(left, right), generate
 
@@ -294,7 +280,7 @@ def _define(python_operator: Callable[[Any, Any], Any], instruction: str) -> Non
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         left, right = args
         if signature.args[1] != _lanes:
-            right = _broadcast(builder, context.cast(builder, right, signature.args[1], types.int32), _VECTOR)
+            right = broadcast(builder, context.cast(builder, right, signature.args[1], types.int32), LANES)
         return getattr(builder, instruction)(left, right)
 
     @type_callable(python_operator)

@@ -31,14 +31,18 @@ def _quantise(values: NDArray, steps: NDArray, constants: NDArray, integers: NDA
             line[i] = values.dtype.type(whole) * step
 
 
-def quantise(values: NDArray, steps: NDArray, rounding: float) -> NDArray:
-    """The integers, with one step for each slice. `values` become what `dequantise` will return."""
-    single = values.dtype == np.float32
-    integers = np.empty(values.shape, np.int32 if single else np.int64)
-    constants = np.array([rounding, 2.0**30 if single else 2.0**56, 1], values.dtype)
+def integer_type(dtype: np.dtype) -> type:
+    return np.int32 if dtype == np.float32 else np.int64
+
+
+def quantise(values: NDArray, steps: NDArray, rounding: float, out: NDArray) -> None:
+    """Put the integers in `out`, with one step for each slice. `values` become what `dequantise` will return."""
+    integers = out if out.flags.c_contiguous else np.empty(out.shape, out.dtype)
+    constants = np.array([rounding, 2.0**30 if values.dtype == np.float32 else 2.0**56, 1], values.dtype)
     lines = (steps.size, values.size // steps.size)
     _quantise(values.reshape(lines), steps.flatten(), constants, integers.reshape(lines))
-    return integers
+    if integers is not out:
+        out[...] = integers
 
 
 @kernel

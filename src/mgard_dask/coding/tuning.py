@@ -17,7 +17,7 @@ from mgard_dask.coding.settings import ACROSS_ORDERS, Bounds, Geometry, Scheme
 from mgard_dask.coding.special import present
 
 _FEWEST_VALUES, _MOST_VALUES = 1 << 16, 1 << 19
-_WINDOWS = 2
+_WINDOWS, _WINDOW_LEVELS = 2, 3
 # An open loop's step, in bounds, and its growth. Small steps need few corrections; with large ones the
 # corrections carry the finest detail, which suits rough fields and loose bounds.
 _STEPS = ((3.0, 0.96), (2.0, 1.0), (6.0, 0.9))
@@ -76,7 +76,10 @@ def _offset(samples: Sequence[NDArray], bounds: Bounds) -> float:
 
 
 def tune(samples: Sequence[NDArray], depths: tuple[int, ...], bounds: Bounds, choices: Choices) -> Scheme:
-    others, levels = samples[0].ndim - len(depths), max(depths, default=0)
+    others, all_levels = samples[0].ndim - len(depths), max(depths, default=0)
+    if len(samples) > 1:  # The coarsest levels of a window hold a few values each, and take as long as the rest.
+        depths = tuple(min(depth, _WINDOW_LEVELS) for depth in depths)
+    levels = max(depths, default=0)
     pointwise = bool(bounds.absolute) or bounds.relative is not None
     trial_bounds = dataclasses.replace(
         bounds,
@@ -143,6 +146,6 @@ def tune(samples: Sequence[NDArray], depths: tuple[int, ...], bounds: Bounds, ch
         return scheme
 
     offset = _offset(samples, bounds)
-    return smallest(
-        map(tune_projector, ("dg", "interpolation") if choices.projector == "auto" else (choices.projector,))
-    )
+    projectors = ("dg", "interpolation") if choices.projector == "auto" else (choices.projector,)
+    best = smallest(map(tune_projector, projectors))
+    return dataclasses.replace(best, across=best.across[:1] * (all_levels - levels) + best.across)

@@ -1,69 +1,80 @@
 """The loops of one lifting level. Arrays are C-contiguous (outer, length, inner); the middle axis is lifted.
 
-Inner loops run over views from index 0, which spares the test for negative indices and lets them vectorise.
+Helpers that take `whole` are compiled twice: without masks for the middle of a line, and with them for its ends.
 """
 
+from numba import uint64
 from numpy.typing import NDArray
 
 from mgard_dask.lifting.jit import inline, kernel
+from mgard_dask.lifting.vectors import WIDTH, add_product, evens, interleave_first, interleave_last, load, odds, store
 
-Matrix = tuple[NDArray, NDArray, int]  # Entry (i, i + offset + k) is weights[k, i], for i in spans[k].
+Matrix = tuple[NDArray, NDArray, int]  # Entry (i, i + offset + k) is weights[k, i], and 0 outside spans[k].
 _COLUMNS = 2048  # Rows are lifted in pieces that stay in the cache.
 
 
 @inline
-def _split_line(line: NDArray, even: NDArray, odd: NDArray) -> None:
-    for i in range(len(odd)):
-        even[i] = line[2 * i]
-        odd[i] = line[2 * i + 1]
-    if len(line) % 2:
-        even[len(odd)] = line[len(line) - 1]
+def _move_run(line: NDArray, even: NDArray, odd: NDArray, splitting: bool, i: int, whole: bool) -> None:
+    if splitting:
+        first, second = load(line, 2 * i, whole), load(line, 2 * i + WIDTH, whole)
+        store(even, i, whole, evens(first, second))
+        store(odd, i, whole, odds(first, second))
+    else:
+        first, second = load(even, i, whole), load(odd, i, whole)
+        store(line, 2 * i, whole, interleave_first(first, second))
+        store(line, 2 * i + WIDTH, whole, interleave_last(first, second))
 
 
 @inline
-def _merge_line(even: NDArray, odd: NDArray, line: NDArray) -> None:
-    for i in range(len(odd)):
-        line[2 * i] = even[i]
-        line[2 * i + 1] = odd[i]
-    if len(line) % 2:
-        line[len(line) - 1] = even[len(odd)]
+def _move_line(line: NDArray, even: NDArray, odd: NDArray, splitting: bool) -> None:
+    middle = len(odd) // WIDTH * WIDTH
+    for i in range(0, middle, WIDTH):
+        _move_run(line, even, odd, splitting, i, True)
+    _move_run(line, even, odd, splitting, middle, False)
 
 
 @inline
-def _copy(row: NDArray, source: NDArray) -> None:
-    for j in range(len(row)):
-        row[j] = source[j]
+def _lift_line_run(target: NDArray, source: NDArray, matrix: Matrix, i: int, whole: bool) -> None:
+    weights, spans, offset = matrix
+    total = load(target, i, whole)
+    for k in range(len(weights)):
+        if spans[k, 1] > i:
+            total = add_product(total, load(weights[k], i, whole), load(source, i + offset + k, whole))
+    store(target, i, whole, total)
 
 
 @inline
 def _lift_line(target: NDArray, source: NDArray, matrix: Matrix) -> None:
-    weights, spans, offset = matrix
-    for k in range(len(weights)):
-        start, stop = spans[k, 0], spans[k, 1]
-        line, factors, taps = target[start:stop], weights[k, start:stop], source[start + offset + k : stop + offset + k]
-        for i in range(stop - start):
-            line[i] += factors[i] * taps[i]
+    terms, offset = len(matrix[0]), matrix[2]
+    last = min(len(target), len(source) - offset - terms + 1) - WIDTH
+    for i in range(0, len(target) if terms else 0, WIDTH):
+        if -offset <= i <= last:
+            _lift_line_run(target, source, matrix, i, True)
+        else:
+            _lift_line_run(target, source, matrix, i, False)
 
 
 @inline
-def _lift_row(row: NDArray, source: NDArray, stride: int, column: int, matrix: Matrix, i: int) -> None:
-    """Add row i of the product with source[::stride, column:]. Terms go two at a time, which halves the stores."""
-    weights, spans, offset = matrix
-    held = -1
+def _lift_row_run(
+    row: NDArray, base: NDArray, source: NDArray, stride: int, matrix: Matrix, i: int, j: int, whole: bool
+) -> None:
+    weights, _, offset = matrix
+    total = load(base, j, whole)
     for k in range(len(weights)):
-        if weights[k, i] == 0 or not spans[k, 0] <= i < spans[k, 1]:
-            continue
-        if held < 0:
-            held = k
-            continue
-        first, second = source[stride * (i + offset + held), column:], source[stride * (i + offset + k), column:]
-        a, b, held = weights[held, i], weights[k, i], -1
-        for j in range(len(row)):
-            row[j] = row[j] + a * first[j] + b * second[j]
-    if held >= 0:
-        a, first = weights[held, i], source[stride * (i + offset + held), column:]
-        for j in range(len(row)):
-            row[j] += a * first[j]
+        if weights[k, i] != 0:
+            total = add_product(total, weights[k, i], load(source[uint64(stride * (i + offset + k))], j, whole))
+    store(row, j, whole, total)
+
+
+@inline
+def _lift_row(row: NDArray, base: NDArray, source: NDArray, stride: int, matrix: Matrix, i: int, column: int) -> None:
+    """One piece of row = base + matrix[i] @ source[::stride]."""
+    stop = min(column + _COLUMNS, len(row))
+    middle = stop // WIDTH * WIDTH
+    for j in range(column, middle, WIDTH):
+        _lift_row_run(row, base, source, stride, matrix, i, j, True)
+    if middle < stop:
+        _lift_row_run(row, base, source, stride, matrix, i, middle, False)
 
 
 @kernel
@@ -72,10 +83,11 @@ def lift(target: NDArray, source: NDArray, matrix: Matrix) -> None:
     outer, length, inner = target.shape
     for o in range(outer):
         if inner == 1:
-            _lift_line(target[o].reshape(target.shape[1]), source[o].reshape(source.shape[1]), matrix)
+            _lift_line(target[o].reshape(length), source[o].reshape(source.shape[1]), matrix)
             continue
-        for i in range(length):
-            _lift_row(target[o, i], source[o], 1, 0, matrix, i)
+        for column in range(0, inner, _COLUMNS):
+            for i in range(length):
+                _lift_row(target[o, i], target[o, i], source[o], 1, matrix, i, column)
 
 
 @kernel
@@ -86,20 +98,16 @@ def forward(values: NDArray, even: NDArray, odd: NDArray, predict: Matrix, updat
     for o in range(outer):
         if inner == 1:
             left, right = even[o].reshape(even.shape[1]), odd[o].reshape(odd.shape[1])
-            _split_line(values[o].reshape(values.shape[1]), left, right)
+            _move_line(values[o].reshape(length), left, right, True)
             _lift_line(right, left, predict)
             _lift_line(left, right, update)
             continue
         for column in range(0, inner, _COLUMNS):
             for i in range((length + 1) // 2 + lag):
                 if i < length // 2:
-                    row = odd[o, i, column : column + _COLUMNS]
-                    _copy(row, values[o, 2 * i + 1, column:])
-                    _lift_row(row, values[o], 2, column, predict, i)
+                    _lift_row(odd[o, i], values[o, 2 * i + 1], values[o], 2, predict, i, column)
                 if i >= lag:
-                    row = even[o, i - lag, column : column + _COLUMNS]
-                    _copy(row, values[o, 2 * (i - lag), column:])
-                    _lift_row(row, odd[o], 1, column, update, i - lag)
+                    _lift_row(even[o, i - lag], values[o, 2 * (i - lag)], odd[o], 1, update, i - lag, column)
 
 
 @kernel
@@ -112,18 +120,14 @@ def inverse(values: NDArray, even: NDArray, odd: NDArray, predict: Matrix, updat
             left, right = even[o].reshape(even.shape[1]), odd[o].reshape(odd.shape[1])
             _lift_line(left, right, update)
             _lift_line(right, left, predict)
-            _merge_line(left, right, values[o].reshape(values.shape[1]))
+            _move_line(values[o].reshape(length), left, right, False)
             continue
         for column in range(0, inner, _COLUMNS):
             for i in range((length + 1) // 2 + lag):
                 if 2 * i < length:
-                    row = values[o, 2 * i, column : column + _COLUMNS]
-                    _copy(row, even[o, i, column:])
-                    _lift_row(row, odd[o], 1, column, update, i)
+                    _lift_row(values[o, 2 * i], even[o, i], odd[o], 1, update, i, column)
                 if 0 <= i - lag < length // 2:
-                    row = values[o, 2 * (i - lag) + 1, column : column + _COLUMNS]
-                    _copy(row, odd[o, i - lag, column:])
-                    _lift_row(row, values[o], 2, column, predict, i - lag)
+                    _lift_row(values[o, 2 * (i - lag) + 1], odd[o, i - lag], values[o], 2, predict, i - lag, column)
 
 
 @kernel
