@@ -96,7 +96,8 @@ class Renderer:
             _from_logarithm(out.reshape(-1), self.knee or 1.0, np.inf if self.knee is None else 0.0)
             if mask is not None:
                 np.negative(out, out=out, where=mask.labels == NEGATIVE)
-            np.clip(out, self.low, self.high, out=out)
+            np.copyto(out, self.low, where=~(out > self.low))  # np.clip leaves the sign of a zero to the machine.
+            np.copyto(out, self.high, where=out >= self.high)
         else:
             dtype = kernel_dtype(self.dtype)
             if out is None or (out.shape, out.dtype, out.flags.c_contiguous) != (values.shape, dtype, True):
