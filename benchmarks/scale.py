@@ -22,9 +22,10 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import get_client
 
 import mgard_dask
+from mgard_dask.parallel.clusters import Cluster
 
 GRID = (721, 1440)
 STEP_BYTES = 4 * GRID[0] * GRID[1]
@@ -94,13 +95,9 @@ class Run:
 
 def measure(arguments, gigabytes, workers):
     data = dataset(round(gigabytes * 1e9 / STEP_BYTES), arguments.chunk_steps)
-    settings = {"n_workers": workers, "threads_per_worker": 1, "memory_limit": arguments.memory_limit}
-    serving = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        tempfile.TemporaryDirectory(dir=arguments.folder) as folder,
-        LocalCluster(local_directory=folder, **settings, **serving) as cluster,
-        Client(cluster) as client,
-    ):
+    cluster = Cluster(workers=workers, threads=1, memory_limit=arguments.memory_limit)  # As for --workers.
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder, cluster.started(verbose=True):
+        client = get_client()
         # Imports and kernels are loaded once in a worker's life, so they are kept out of the times.
         mgard_dask.compress(small := dataset(32 * workers, 8), Path(folder, "warm.zarr"), abs_error=BOUND)
         mgard_dask.verify(Path(folder, "warm.zarr"), against=small)

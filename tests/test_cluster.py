@@ -13,13 +13,14 @@ import numpy as np
 import pytest
 import xarray as xr
 from cli_support import succeed
-from distributed import Client
+from distributed import Client, get_client
 from distributed.comm import tcp
 from fault_support import FAST, GUARD, SETTINGS, assert_holds, contents, read, undisturbed, weather
 from zarr.storage import MemoryStore
 
 import mgard_dask
 from mgard_dask import StoreError
+from mgard_dask.parallel.clusters import Cluster
 
 DATA = weather(32)
 
@@ -117,6 +118,12 @@ def test_tiles_fit_the_workers_and_a_task_that_cannot_is_refused(cluster, tmp_pa
             mgard_dask.compress(lazy(500), tmp_path / "b", abs_error=0.1)
     assert not (tmp_path / "b").exists()
     assert on_workers > tiles("c") > 0
+
+
+def test_local_workers_keep_the_memory_that_they_free(monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
+    with Cluster(workers=1, threads=1).started():
+        assert get_client().submit(os.getenv, "MALLOC_TRIM_THRESHOLD_").result(GUARD) is None
 
 
 def test_a_worker_that_is_killed_in_mid_run_changes_no_byte(cluster, client, tmp_path):

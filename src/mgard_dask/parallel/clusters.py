@@ -19,6 +19,8 @@ _QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 _OF_SCHEDULER = ("scheduler_options", "shared_temp_directory")  # The others describe a job.
 _LEAST_MEMORY = 100_000_000
 _CONNECT_SECONDS = 15
+# Dask has its workers hand freed memory back at once. Faulting it in again for each tile adds half to their time.
+_KEEP_FREED_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
 
 def _queue(section: Mapping[str, Any]) -> tuple[Any, int, dict[str, Any]]:
@@ -97,6 +99,7 @@ class Cluster:
         from distributed import LocalCluster
 
         if self.workers is not None:
+            stack.enter_context(dask.config.set(_KEEP_FREED_MEMORY))
             local = LocalCluster(
                 n_workers=self.workers,
                 threads_per_worker=self.threads or max(CPU_COUNT // self.workers, 1),
