@@ -188,7 +188,9 @@ def race(
                 packing, packed = timed(lambda: PEERS[name](values, bound, whole))  # noqa: B023
             else:
                 packing, packed = timed(lambda: ours(field, store, abs_error=bound, **SETTINGS[name]))  # noqa: B023
-            runs.setdefault((name, whole), []).append((packing, timed(packed.unpack)[0], packed.size))
+            # Twice running: a virtual machine takes idle memory back, and charges whoever next touches it.
+            unpacking = min(timed(packed.unpack)[0] for _ in range(2))
+            runs.setdefault((name, whole), []).append((packing, unpacking, packed.size))
             shutil.rmtree(store, ignore_errors=True)
         # An arrangement that is far slower both ways is not worth repeating.
         entries = [
