@@ -5,6 +5,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -257,6 +258,35 @@ def test_regions_by_calendar_date_position_and_label():
 def test_a_dimension_called_level_is_not_taken_for_the_flag():
     mgard_dask.compress(weather().expand_dims(level=[500, 850]), "out.zarr", abs_error=1)
     assert "--region level=700 asks" in refuse("decompress", "out.zarr", "part.nc", "--region", "level=700")
+
+
+def test_netcdf_readers_mask_the_same_values_after_a_round_trip():
+    with netCDF4.Dataset("raw.nc", "w") as file:
+        file.createDimension("x", 40)
+        packed = file.createVariable("packed", "i2", ("x",))
+        packed.setncatts({"scale_factor": 1.0, "add_offset": 1e5, "valid_range": np.array([-999, 999], "i2")})
+        packed[:] = 1e5 + np.arange(40)
+        flag = file.createVariable("flag", "i2", ("x",), fill_value=-1)
+        flag.valid_max = np.int16(29)
+        flag[:] = np.arange(40)
+        file.createVariable("half_written", "f4", ("x",))[:20] = np.arange(20)
+    succeed("compress", "raw.nc", "out.zarr", "--abs-error", 0.1)
+    assert "packed_valid_range" in succeed("decompress", "out.zarr", "back.nc").stderr
+    with netCDF4.Dataset("back.nc") as back:
+        assert back["packed"].packed_valid_range.tolist() == [-999, 999]
+        assert [np.ma.count_masked(back[name][:]) for name in ("packed", "flag", "half_written")] == [0, 10, 20]
+
+
+def test_a_missing_s3_library_names_the_extra(monkeypatch):
+    def without_s3fs(*arguments, **options):
+        raise ImportError("Install s3fs to access S3")
+
+    monkeypatch.setattr("zarr.storage.FsspecStore.from_url", without_s3fs)
+    assert "mgard-dask[s3]" in refuse("info", "s3://bucket/out.zarr")
+
+
+def test_a_region_across_the_date_line_is_pointed_out(tiered):
+    assert "lon from -150 to 150" in succeed("decompress", tiered, "part.nc", "--region", "lon=150:-150").stderr
 
 
 def test_a_region_that_would_wrap_around_is_pointed_out(tiered):

@@ -56,6 +56,8 @@ def _describe(error: Exception, advice: str) -> str:
         return f"{error.strerror}{f': {error.filename!r}' if error.filename else ''}. {advice}"
     if package in ("botocore", "aiobotocore", "aiohttp"):
         return f"The storage failed: {text.rstrip('.')}. Check the URL, --storage-options and credentials. {advice}"
+    if isinstance(error, ImportError) and "s3fs" in text:
+        return "S3 needs s3fs. Install mgard-dask[s3]."
     if isinstance(error, ValueError | OSError | ImportError) and text:
         return with_flags(text)
     return f"{kind.__name__}{f': {text}' if text else ''}. --debug shows where. {advice}"

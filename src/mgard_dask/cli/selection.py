@@ -101,6 +101,9 @@ def _warn_of_longitudes(dim: str, wanted: Any, index: pd.Index | None) -> None:
     low, high = index.min(), index.max()
     if any(not low <= end <= high and (low < end + 360 < high or low < end - 360 < high) for end in ends):
         warnings.warn(f"{dim} runs from {low:g} to {high:g} here, and a region does not wrap around.", stacklevel=2)
+    elif len(ends) == 2 and ends[0] - ends[1] > 180 and index.is_monotonic_increasing:
+        message = f"A region does not wrap around, so this one has {dim} from {ends[1]:g} to {ends[0]:g}."
+        warnings.warn(message, stacklevel=2)
 
 
 def _refuse_missing(full: xr.Dataset, dim: str, wanted: Any, text: str) -> None:

@@ -19,7 +19,7 @@ from mgard_dask.labeled.cf import bounds_parents
 from mgard_dask.labeled.encoding import is_packed, kept_encoding
 from mgard_dask.labeled.formats import is_url, local_path
 from mgard_dask.labeled.portable import portable_attributes, portable_names
-from mgard_dask.labeled.renaming import renamed
+from mgard_dask.labeled.renaming import renamed, unused
 from mgard_dask.labeled.targets import check_target, staged
 
 Groups = dict[str, xr.Dataset]
@@ -124,7 +124,7 @@ def _prepared(dataset: xr.Dataset, path: str, form: str) -> xr.Dataset:
     parents = bounds_parents(dataset)
     variables = {name: _with_writable_values(name, each, form) for name, each in dataset.variables.items()}
     for name, variable in variables.items():
-        variable.attrs = portable_attributes(variable.attrs, f"variable {name!r}", form)
+        variable.attrs = portable_attributes(_without_packed_limits(name, variable), f"variable {name!r}", form)
         if name in parents and _holds_dates(variable) and "units" not in variable.encoding:
             variable.encoding = dataset.variables[parents[name]].encoding | {
                 "bounds": None,
@@ -159,6 +159,20 @@ def _with_writable_values(name: Hashable, variable: xr.Variable, form: str) -> x
     if form == "netCDF" and (kind == "T" or variable.dtype == np.float16):
         variable = variable.copy(data=variable.data.astype(object if kind == "T" else np.float32))
     return variable
+
+
+def _without_packed_limits(name: Hashable, variable: xr.Variable) -> dict:
+    """The attributes. Limits of packed integers are renamed, or readers would mask unpacked values by them."""
+    held_integers = np.dtype(variable.encoding.get("dtype", "f8")).kind in "iu" and not is_packed(variable.encoding)
+    if variable.dtype.kind != "f" or held_integers or is_packed(variable.attrs):
+        return variable.attrs
+    attrs = dict(variable.attrs)
+    for key in ("valid_range", "valid_min", "valid_max"):
+        if str(getattr(attrs.get(key), "dtype", "")) in ("int8", "uint8", "int16", "uint16"):
+            new = unused(f"packed_{key}", set(attrs))
+            attrs[new] = attrs.pop(key)
+            warnings.warn(f"{key} of {name!r} is for packed integers, so it is written as {new}.", stacklevel=2)
+    return attrs
 
 
 def _safe_encoding(variable: xr.Variable, dataset: xr.Dataset, form: str, is_axis: bool) -> dict:

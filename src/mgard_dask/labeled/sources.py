@@ -165,6 +165,11 @@ def _decode(raw: xr.Dataset, use_cftime: bool | None) -> xr.Dataset:
     for name in undecodable:
         for key in {"units", "calendar"} - raw.variables[name].attrs.keys():
             dataset.variables[name].attrs.pop(key, None)
+    for name, variable in dataset.variables.items():
+        declared = variable.encoding.keys() & {"_FillValue", "missing_value"}
+        if variable.dtype.kind == raw.variables[name].dtype.kind == "f" and not declared:
+            # Otherwise saving declares NaN, and netCDF's default fill value becomes data for other readers.
+            variable.encoding["_FillValue"] = None
     dataset.set_close(raw.close)
     return dataset
 
