@@ -248,8 +248,11 @@ class _Tile:
             attempt = self._search_step(tier, share, earlier)
             if attempt is None:
                 break
-            assert attempt.exact.places is not None
-            few_misses = attempt.exact.places.size <= self.source.size // 1000 or share == _SHARES[-1]
+            places = attempt.exact.places
+            assert places is not None
+            # Odd NaN are stored exactly at any step.
+            misses = places.size - (0 if self.missing is None else np.count_nonzero(self.missing.flat[places]))
+            few_misses = misses <= self.source.size // 1000 or share == _SHARES[-1]
             if attempt.errors.mean <= self.bounds.mean * _NORM_MARGIN and few_misses:
                 return attempt
         return None

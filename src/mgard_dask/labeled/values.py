@@ -159,8 +159,14 @@ class Storage:
         if np.can_cast(block.dtype, self.dtype, "equiv"):
             return block.astype(self.dtype, copy=False)
         with np.errstate(all="ignore"):
-            cast = (block.real if block.dtype.kind == "c" != self.dtype.kind else block).astype(self.dtype)
-            back = (cast.real if cast.dtype.kind == "c" != block.dtype.kind else cast).astype(block.dtype)
+            try:
+                cast = (block.real if block.dtype.kind == "c" != self.dtype.kind else block).astype(self.dtype)
+                back = (cast.real if cast.dtype.kind == "c" != block.dtype.kind else cast).astype(block.dtype)
+            except OverflowError:  # Times, in a new NumPy. In an old one they wrap around.
+                raise ValueError(
+                    f"Some {block.dtype} values cannot be stored as {self.dtype}, whose range is too short. "
+                    "Write a new store."
+                ) from None
             same = back == block
             if self.stored_dtype != "string":
                 same |= np.isnan(back) & np.isnan(block)

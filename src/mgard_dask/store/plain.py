@@ -13,7 +13,7 @@ from mgard_dask.errors import StoreError
 from mgard_dask.store.fetching import NOT_LISTED, Damage
 from mgard_dask.store.manifest import Plain, expected_checksum
 from mgard_dask.store.objects import Objects, checksum, seal, unseal
-from mgard_dask.store.selection import Key, Selection
+from mgard_dask.store.selection import Key, Selection, last_block
 from mgard_dask.store.tiling import Index
 
 MAX_TEXT_BYTES = 1 << 28
@@ -105,12 +105,9 @@ def read_chunk(objects: Objects, array: Plain, index: Index) -> NDArray:
 
 
 def read(objects: Objects, array: Plain, keys: Sequence[Key]) -> NDArray:
-    selection = Selection(keys, edges(array))
-    last = selection.last_block()
-    if last is None:
-        return np.empty(selection.shape, memory_type(array))
-    # Before allocating: metadata that overstates the shape fails here.
-    chunk = read_chunk(objects, array, last)
+    if (last := last_block(keys, edges(array))) is None:
+        return np.empty(Selection(keys, edges(array)).shape, memory_type(array))
+    chunk, selection = read_chunk(objects, array, last), Selection(keys, edges(array))
     out = np.empty(selection.shape, memory_type(array))
     selection.overlap(last).copy(chunk, out)
     blocks = [block for block in selection.blocks() if block != last]

@@ -14,7 +14,7 @@ from mgard_dask.coding.decoder import Progress, TileDecoder
 from mgard_dask.store.fetching import Fetched, Fetcher
 from mgard_dask.store.manifest import Compressed
 from mgard_dask.store.records import Record
-from mgard_dask.store.selection import Key, Selection
+from mgard_dask.store.selection import Key, Selection, last_block
 from mgard_dask.store.tiling import Index, Tiling
 
 _MOST_THREADS = 8
@@ -91,12 +91,14 @@ class TileReader:
 
     def read(self, keys: Sequence[Key]) -> NDArray:
         """Keys and result are in working order."""
-        selection, array = Selection(keys, self.edges), self.array
+        array, edges = self.array, self.edges
         if self._memo and not array.tiling.levels:
             plain, dtype = TileReader(self._fetcher, 0, self._tier), np.dtype(array.data_type)
+            selection = Selection(keys, edges)
             return self._memo.read(array.node, selection, dtype, lambda tile: plain.read(array.tiling.region(tile)))
-        if (last := selection.last_block()) is not None:
-            self._fetcher.records([last], 0)  # Before allocating: metadata that overstates the shape fails here.
+        if (last := last_block(keys, edges)) is not None:
+            self._fetcher.records([last], 0)
+        selection = Selection(keys, edges)
         out = np.empty(selection.shape, self.array.data_type)
         by_shard = defaultdict[Index, list[Index]](list)
         for tile in selection.blocks():

@@ -55,14 +55,23 @@ def _along(key: Key, edges: NDArray) -> tuple[int, list[tuple[int, Key, Key]]]:
     return len(points), [(block, points[places] - edges[block], places) for block, places in groups]
 
 
+def last_block(keys: Sequence[Key], edges: Sequence[NDArray]) -> Index | None:
+    """The last that is touched, if any. Readers fetch it first, so that metadata that overstates the shape fails
+    before anything of that size is allocated."""
+    block = []
+    for key, each in zip(keys, edges, strict=True):
+        if isinstance(key, slice):
+            points = range(*key.indices(int(each[-1])))
+            key = np.array([*points[:1], *points[-1:]], np.int64)
+        block.append(max((number for number, _, _ in _along(key, each)[1]), default=-1))
+    return None if -1 in block else tuple(block)
+
+
 class Selection:
     def __init__(self, keys: Sequence[Key], edges: Sequence[NDArray]) -> None:
         axes = [_along(key, each) for key, each in zip(keys, edges, strict=True)]
         self.shape = tuple(count for count, _ in axes)
         self._parts = [{block: (taken, placed) for block, taken, placed in parts} for _, parts in axes]
-
-    def last_block(self) -> Index | None:
-        return tuple(max(parts) for parts in self._parts) if all(self._parts) else None
 
     def blocks(self) -> list[Index]:
         return list(itertools.product(*self._parts))
