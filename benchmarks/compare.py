@@ -173,43 +173,41 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def race(
-    field: xr.DataArray, fraction: float, store: Path, names: Sequence[str], rounds: int
-) -> dict[str, tuple[float, float, int]]:
-    """The best seconds to compress and to decompress, and the fewest bytes. Turns alternate, to share any noise."""
+def race(field: xr.DataArray, fraction: float, store: Path, names: Sequence[str], rounds: int) -> dict[str, np.ndarray]:
+    """For each round: the seconds to compress and to decompress, and the bytes. Turns alternate, to share any noise."""
     values, bound = field.values, fraction * span(field)
-    runs: dict[tuple[str, bool], list[tuple[float, float, int]]] = {}
-    entries = [(name, whole) for name in names for whole in ((False, True) if name in PEERS else (False,))]
-    for name in SETTINGS.keys() & names:  # Loads or compiles the kernels.
-        our_size(field[:2], store, bound, **SETTINGS[name])
+
+    def run(name: str, whole: bool = False) -> tuple[float, float, int]:
+        if name in PEERS:
+            packing, packed = timed(lambda: PEERS[name](values, bound, whole))
+        else:
+            packing, packed = timed(lambda: ours(field, store, abs_error=bound, **SETTINGS[name]))
+        # Twice running: a virtual machine takes idle memory back, and charges whoever next touches it.
+        unpacking = min(timed(packed.unpack)[0] for _ in range(2))
+        shutil.rmtree(store, ignore_errors=True)
+        return packing, unpacking, packed.size
+
+    # An untimed round loads the kernels, and shows whether a peer is faster on slices or on the whole array.
+    first = {name: np.array([run(name, whole) for whole in (False, True)[: 1 + (name in PEERS)]]) for name in names}
+    results: dict[str, list] = {name: [] for name in names}
     for _ in range(rounds):
-        for name, whole in entries:
-            if name in PEERS:
-                packing, packed = timed(lambda: PEERS[name](values, bound, whole))  # noqa: B023
-            else:
-                packing, packed = timed(lambda: ours(field, store, abs_error=bound, **SETTINGS[name]))  # noqa: B023
-            # Twice running: a virtual machine takes idle memory back, and charges whoever next touches it.
-            unpacking = min(timed(packed.unpack)[0] for _ in range(2))
-            runs.setdefault((name, whole), []).append((packing, unpacking, packed.size))
-            shutil.rmtree(store, ignore_errors=True)
-        # An arrangement that is far slower both ways is not worth repeating.
-        entries = [
-            (name, whole)
-            for name, whole in entries
-            if any(runs[name, whole][0][i] < 1.3 * runs.get((name, not whole), runs[name, whole])[0][i] for i in (0, 1))
-        ]
-    return {
-        name: tuple(map(min, zip(*(run for key in runs if key[0] == name for run in runs[key]), strict=True)))
-        for name in names
-    }
+        for name, tried in first.items():
+            seconds = np.min([run(name, bool(whole)) for whole in set(tried[:, :2].argmin(axis=0))], axis=0)[:2]
+            results[name].append([*seconds, tried[:, 2].min()])
+    return {name: np.array(each) for name, each in results.items()}
 
 
-def draw(results: dict[str, tuple[float, float, int]], nbytes: int, path: Path) -> None:
+def spread(ratios: np.ndarray) -> str:
+    return f"{np.median(ratios):.2f} ({ratios.min():.1f} to {ratios.max():.1f})"
+
+
+def draw(results: dict[str, np.ndarray], nbytes: int, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     for i, (axes, title) in enumerate(zip(figure.subplots(1, 2, sharey=True), ("Compress", "Decompress"), strict=True)):
-        for name, result in results.items():
+        for name, rounds in results.items():
+            result = np.median(rounds, axis=0)
             point = (nbytes / result[i] / 1e6, nbytes / result[2])
             axes.plot(*point, "o", color="tab:blue" if name in SETTINGS else "tab:gray")
             below = name in ("defaults", "SZ3")
@@ -218,6 +216,10 @@ def draw(results: dict[str, tuple[float, float, int]], nbytes: int, path: Path) 
         axes.margins(0.15)
     figure.suptitle("mgard-dask (blue) and its peers at 1e-3 of the range")
     figure.savefig(path, dpi=90)
+
+
+def read_seconds(store: Path, level: int) -> float:
+    return min(timed(lambda: mgard_dask.open_dataset(store, level=level).load())[0] for _ in range(2))
 
 
 def speeds(fields: Fields, store: Path, options: argparse.Namespace) -> None:
@@ -236,39 +238,36 @@ def speeds(fields: Fields, store: Path, options: argparse.Namespace) -> None:
     rows = []
     for label, (field, megabytes, fraction) in list(cases.items())[: 1 if options.main_case else None]:
         data, is_main = series(field, megabytes), label == "1e-3"
-        names = ["defaults", "interpolation", "SZ3", "SPERR", *(["ZFP", "BitRound"] if is_main and plain else [])]
+        names = ["defaults", "SPERR", "interpolation", "SZ3", *(["ZFP", "BitRound"] if is_main and plain else [])]
         with cores(1):
             found = race(data, fraction, store, names, options.rounds)
         for name, peer in (("defaults", "SPERR"), ("interpolation", "SZ3")):
             times = [
-                f"{found[each][0] / data.size * 1e9:.1f} / {found[each][1] / data.size * 1e9:.1f}"
-                for each in (name, peer)
+                "{:.1f} / {:.1f}".format(*np.median(found[each], axis=0) / data.size * 1e9) for each in (name, peer)
             ]
-            ratios = [found[peer][i] / found[name][i] for i in range(3)]
+            packing, unpacking, size = (found[peer] / found[name]).T
+            ratios = [spread(packing), spread(unpacking), size[0]]
             rows.append([f"{label} ({' x '.join(map(str, data.shape))})", f"{name} : {peer}", *ratios, *times])
         if is_main:
             draw(found, data.nbytes, options.picture)
     header = ["case", "pair", "compress", "decompress", "size", "our ns per value", "peer's ns per value"]
     table("Speed on one core, as the peer's time or bytes over ours", header, rows)
 
-    data, by_threads = series(large, options.megabytes), {}
+    data, bound, rounds = series(large, options.megabytes), 1e-3 * span(large), []
+    ours(data, store, abs_error=bound)
+    level = -min(4, mgard_dask.info(store).levels + 1)
     for _ in range(options.rounds):
+        seconds = []
         for count in (1, 2):
             with cores(count):
-                by_threads.setdefault(count, []).append(race(data, 1e-3, store, ["defaults"], 1)["defaults"])
-    ratios = [min(run[i] for run in by_threads[1]) / min(run[i] for run in by_threads[2]) for i in (0, 1)]
-    ours(data, store, abs_error=1e-3 * span(data))
-    level = -min(4, mgard_dask.info(store).to_dict()["levels"] + 1)
-    with cores(1):
-        full, coarse = (
-            min(timed(lambda: mgard_dask.open_dataset(store, level=each).load())[0] for _ in range(options.rounds))  # noqa: B023
-            for each in (-1, level)
-        )
-    rows = [
-        ["Two threads, compress", ratios[0]],
-        ["Two threads, decompress", ratios[1]],
-        [f"level={level}", full / coarse],
-    ]
+                shutil.rmtree(store)
+                seconds += [timed(lambda: ours(data, store, abs_error=bound))[0], read_seconds(store, -1)]
+        with cores(1):
+            rounds.append(
+                np.divide([*seconds[:2], read_seconds(store, -1)], [*seconds[2:], read_seconds(store, level)])
+            )
+    labels = ["Two threads, compress", "Two threads, decompress", f"level={level}"]
+    rows = [[label, spread(ratios)] for label, ratios in zip(labels, np.transpose(rounds), strict=True)]
     table("Speed-ups with the defaults", ["over one thread, or a full read", "times as fast"], rows)
     shutil.rmtree(store)
 
@@ -279,7 +278,7 @@ def main() -> None:
     parser.add_argument("--only", choices=("size", "speed"))
     parser.add_argument("--main-case", action="store_true", help="time the largest field at 1e-3 of its range alone")
     parser.add_argument("--megabytes", type=int, default=250, help="of the main timed series")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--picture", type=Path, default=Path("size-against-speed.png"))
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -75,7 +75,7 @@ def test_data_stays_lazy_and_metadata_is_kept(tmp_path):
         assert not coarse.v.variable._in_memory and not fine.v.variable._in_memory
         assert coarse.v.attrs == {"units": "K"} and coarse.v.values.tolist() == [0, 2, 4]
         np.testing.assert_equal(coarse.b.encoding, fine.b.encoding)  # The fill value is NaN.
-    assert "b" in coarse.coords
+        assert "b" in coarse.coords
         assert coarse.x.encoding["bounds"] == "b"
         assert coarse.b.values.tolist() == [[0, 2], [2, 4], [4, 5]]
 

@@ -14,12 +14,14 @@ from mgard_dask.coding.lanes import LANES
 from mgard_dask.coding.special import extremes
 from mgard_dask.coding.wire import Reader, signed_varint, varint
 from mgard_dask.errors import StoreError
+from mgard_dask.lifting import scratch
 
 _LIMB_BITS = 20  # Wider integers are cut into limbs, so that the kernel needs only int32.
 # How many rANS states a stream has, and from how many symbols on. More are faster, and cost 3 bytes each.
 _STATES, _STATES_FROM = (1, 16, 32, 64), (1 << 16, 1 << 18, 1 << 20)
 _MOST_LAG = 256  # That many slices are kept.
 _WINDOW = 44  # Wavefronts.
+_SPARSE_BITS = 1  # For each value. Under that, symbols are looked up in another way.
 _MAX_STEP_CODE = 256 * 1000
 # A wavefront of a single line holds one value, so a long line is folded into rows.
 _FOLDED_FROM, _FOLDED_ROWS = 8192, 32
@@ -28,6 +30,7 @@ _FOLDED_FROM, _FOLDED_ROWS = 8192, 32
 class Band(NamedTuple):
     integers: NDArray
     step_code: int = 0
+    largest: int | None = None  # Of the magnitudes, where the writer has it at hand.
 
 
 def _as_slices(integers: NDArray) -> tuple[NDArray, int]:
@@ -82,9 +85,10 @@ class _Coder:
         )  # fmt: skip
 
 
-def _limbs(integers: NDArray) -> list[NDArray]:
+def _limbs(integers: NDArray, largest: float | None = None) -> list[NDArray]:
     """Signed digits, lowest first. A band of zeros has none."""
-    largest = max(map(abs, extremes(integers))) if integers.size else 0
+    if largest is None:
+        largest = max(map(abs, extremes(integers))) if integers.size else 0
     if largest <= 1 << _LIMB_BITS - 1:
         return [np.ascontiguousarray(integers, np.int32)] if largest else []
     wide = integers.astype(np.int64)
@@ -94,12 +98,12 @@ def _limbs(integers: NDArray) -> list[NDArray]:
 
 def encode_bands(bands: Sequence[Band]) -> bytes:
     """Empty when every integer is zero. Magnitudes must be under 2**58."""
-    limbs = [_limbs(band.integers) for band in bands]
+    limbs = [_limbs(band.integers, band.largest) for band in bands]
     count = sum(limb.size for each in limbs for limb in each)
     if not count:
         return b""
     # A value takes at most 56 raw bits and one flag; folding adds under 1% of values. Untouched pages cost nothing.
-    raw, tokens = np.empty(8 * count + 16, np.uint8), np.empty(2 * count + LANES, np.uint32)
+    raw, tokens = np.empty((8 * count + 16,), np.uint8), scratch.empty((2 * count + LANES,), np.uint32)
     coder = _Coder(True, raw, tokens, np.zeros(0, np.uint16))
     header, step_code = bytearray(), 0
     for band, its_limbs in zip(bands, limbs, strict=True):
@@ -117,7 +121,7 @@ def encode_bands(bands: Sequence[Band]) -> bytes:
         step_code = band.step_code
     count = int(coder.cursor[rans.TOKEN])
     kind = bisect.bisect(_STATES_FROM, count)
-    states, words = np.full(_STATES[kind], rans.STATE_FLOOR, np.uint32), np.empty(count + 1 + LANES, np.uint32)
+    states, words = np.full(_STATES[kind], rans.STATE_FLOOR, np.uint32), scratch.empty((count + 1 + LANES,), np.uint32)
     words = words[rans.pack(tokens, count, words, states) : -LANES].astype(np.uint16)
     raw = raw[: (coder.cursor[rans.BIT] + 7) // 8]
     return b"".join([varint(4 * len(raw) + kind), header, states.data, raw.data, words.data])
@@ -160,11 +164,12 @@ def decode_bands(stream: bytes, shapes: Sequence[tuple[int, ...]]) -> list[Band 
     coder = _Coder(False, raw, states, words[: len(words) & -2].view(np.uint16))
     cursor = coder.cursor
     cursor[[rans.STATES, rans.WORD_END, rans.BIT_END]] = _STATES[kind], word_count, 8 * raw_bytes
+    cursor[rans.SPARSE] = 8 * len(stream) < _SPARSE_BITS * sum(map(math.prod, shapes))
     bands: list[Band | None] = []
     for shape, (limbs, step_code) in zip(shapes, headers, strict=True):
         total = None
         for index, weights in enumerate(limbs):
-            limb = np.empty(shape, np.int32)
+            limb = scratch.empty(shape, np.int32)
             coder.code(*_as_slices(limb), weights)
             total = limb if total is None else total + (limb.astype(np.int64) << _LIMB_BITS * index)
         bands.append(None if total is None else Band(total, step_code))

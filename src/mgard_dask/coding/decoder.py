@@ -16,6 +16,7 @@ from mgard_dask.coding.pyramid import Pyramid
 from mgard_dask.coding.render import Renderer
 from mgard_dask.coding.settings import Bounds, Geometry, Scheme
 from mgard_dask.errors import StoreError
+from mgard_dask.lifting import scratch
 
 Stream = tuple[int, str]  # Tier and name.
 
@@ -74,6 +75,7 @@ class TileDecoder:
         """
         geometry, pyramid, finest = self._geometry, self._pyramid, self._geometry.levels
         size = math.prod(geometry.owned)
+        scratch.next_tile()
 
         @contextmanager
         def opened(tier: int, name: str) -> Iterator[bytes]:

@@ -6,6 +6,7 @@ It reconstructs with the very calls that the reader makes, so both arrive at the
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from mgard_dask.coding.bands import Band
 from mgard_dask.coding.pyramid import ALL, COARSE, Across, Pyramid, named
 from mgard_dask.coding.quantiser import integer_type, quantise, step_code
+from mgard_dask.lifting import scratch
 from mgard_dask.lifting.steps import Step, split
 from mgard_dask.lifting.uniform import uniform_step
 
@@ -37,6 +39,16 @@ def _synthesis_norm(order: int, projector: str, centered: bool, depth: int, is_d
     return math.sqrt(sum(squares) / len(squares))
 
 
+@dataclass
+class _Target:
+    """Where some slices of a band go."""
+
+    integers: NDArray
+    steps: NDArray
+    known: NDArray | None  # What earlier tiers hold.
+    largest: int
+
+
 class Descent:
     """One tier of a tile, which refines the `earlier` ones."""
 
@@ -45,7 +57,7 @@ class Descent:
         self._closed_loop = pyramid.scheme.closed_loop
         self.bands: Tier = [
             [
-                Band(np.empty(shape, integer_type(pyramid.dtype)), step_code(step / self._gain(level, name)))
+                Band(scratch.empty(shape, integer_type(pyramid.dtype)), step_code(step / self._gain(level, name)))
                 for name, shape in zip(names, pyramid.shapes(level), strict=True)
             ]
             for level, names in enumerate(pyramid.names)
@@ -71,7 +83,7 @@ class Descent:
         pyramid, names = self._pyramid, self._pyramid.names[level]
         shapes = dict(zip(names, pyramid.shapes(level), strict=True)) if pyramid.across(level) else {}
         shapes |= {COARSE: pyramid.geometry.shape(level - 1)} if level else {}
-        whole = {name: np.empty(shape, values.dtype) for name, shape in shapes.items()}
+        whole = {name: scratch.empty(shape, values.dtype) for name, shape in shapes.items()}
         for slab in pyramid.slabs(level):
             for name, part in self._parts("*" * values.ndim, pyramid.axes(level), pyramid.as_slices(values)[slab]):
                 name = name if name in names else COARSE
@@ -128,31 +140,33 @@ class Descent:
     def _band(self, level: int, name: str, slab: slice, values: NDArray) -> NDArray:
         """Quantise some slices of a band. In a closed loop, `values` become what the reader will get."""
         pyramid, index, across = self._pyramid, self._pyramid.names[level].index(name), self._pyramid.across(level)
-        integers, code = self.bands[level][index]
+        integers, code, largest = self.bands[level][index]
         steps = pyramid.steps(level, code)
         if not across:
             integers, steps = pyramid.as_slices(integers)[slab], pyramid.as_slices(steps)[slab if steps.ndim else ...]
         earlier = [tier[level][index] for tier in self._earlier]
         known = pyramid.coefficients(level, earlier, slab).reshape(integers.shape) if earlier else None
-        part = (ALL,) * steps.ndim
-        self._across((integers, steps, known), across, part, values.reshape(integers.shape))
+        target = _Target(integers, steps, known, largest or 0)
+        self._across(target, across, (ALL,) * steps.ndim, values.reshape(integers.shape))
+        self.bands[level][index] = self.bands[level][index]._replace(largest=target.largest)
         return values
 
-    def _across(self, band: tuple, across: Across, part: tuple[slice, ...], values: NDArray) -> NDArray:
-        integers, steps, known = band
+    def _across(self, target: _Target, across: Across, part: tuple[slice, ...], values: NDArray) -> NDArray:
+        known = target.known
         if not across:
             if known is not None:
                 values -= known[part]
             rounding = 0.5 if self._closed_loop else _DEAD_ZONE_ROUNDING
-            quantise(values, np.asarray(steps[part]), rounding, integers[(*part, ...)])
+            largest = quantise(values, np.asarray(target.steps[part]), rounding, target.integers[(*part, ...)])
+            target.largest = max(target.largest, largest)
             if known is not None:
                 values += known[part]
             return values
         (axis, order), length = across[0], values.shape[across[0][0]]
         if length == 1:
-            return self._across(band, across[1:], part, values)
+            return self._across(target, across[1:], part, values)
         middle = (length + 1) // 2
         even, odd = ((*part[:axis], half, *part[axis + 1 :]) for half in (slice(middle), slice(middle, length)))
-        code_even = functools.partial(self._across, band, across, even)
-        code_odd = functools.partial(self._across, band, across[1:], odd)
+        code_even = functools.partial(self._across, target, across, even)
+        code_odd = functools.partial(self._across, target, across[1:], odd)
         return self._halve(self._pyramid.step_across(order, length), values, axis, code_even, code_odd)

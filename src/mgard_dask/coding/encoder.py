@@ -20,6 +20,7 @@ from mgard_dask.coding.quantiser import step_code, step_size
 from mgard_dask.coding.render import Renderer, kernel_dtype, to_logarithm
 from mgard_dask.coding.settings import Bounds, Geometry, Scheme
 from mgard_dask.coding.special import classify
+from mgard_dask.lifting import scratch
 from mgard_dask.lifting.jit import kernel
 
 _NORM_MARGIN = 1 - 1e-5  # Room for a check that sums in another order, or in float32.
@@ -43,8 +44,8 @@ def _correct(
     width: float,
     out: NDArray,
 ) -> int:
-    """The steps of `width` that bring each value within `limit`. NaN in `target` needs none."""
-    needed = 0
+    """The steps of `width` that bring each value within `limit`. NaN in `target` needs none. Returns the most."""
+    largest = np.int32(0)
     inverse = 1 / width
     for i in range(len(target)):
         value = values[i] + offset
@@ -52,9 +53,9 @@ def _correct(
         clamped = clamped if clamped < high else high
         steps = np.rint((target[i] - value) * inverse)
         wrong = (abs(target[i] - clamped) > limit) & (abs(steps) < 1e9)
-        out[i] = np.int32(steps if wrong else 0.0)
-        needed += wrong
-    return needed
+        out[i] = whole = np.int32(steps if wrong else 0.0)
+        largest = max(largest, abs(whole))
+    return largest
 
 
 @dataclass
@@ -133,7 +134,7 @@ class _Tile:
         self.amplitude = self.amplitude or min(finest, 1.0)  # All magnitudes are equal, and only signs differ.
         single = self.amplitude < finest * _MOST_SINGLE_STEPS and finest > 1e-25 and self.amplitude < 1e25
         self.pyramid = Pyramid(self.geometry, self.scheme, np.dtype(np.float32 if single else np.float64))
-        work = np.empty(self._with_halo.shape, self.pyramid.dtype)
+        work = scratch.empty(self._with_halo.shape, self.pyramid.dtype)
         wide = np.promote_types(work.dtype, self._with_halo.dtype)
         np.subtract(self._with_halo, wide.type(self.scheme.offset), out=work, casting="same_kind")
         self.work = work if self.mask is None else fill_masked(work, self.pyramid)
@@ -152,10 +153,10 @@ class _Tile:
         corrections = None
         # A closed loop meets the bound by itself, unless its steps vary with the level for a Sobolev norm.
         if limit < math.inf and (bounds.sobolev or not self.scheme.closed_loop):
-            code, steps = step_code(2 * limit * share), np.empty(values.shape, np.int32)
+            code, steps = step_code(2 * limit * share), scratch.empty(values.shape, np.int32)
             flat = [each.reshape(-1) for each in (self.target, values, steps)]
-            if _correct(*flat[:2], self.scheme.offset, *self.clamp, limit * share, step_size(code), flat[2]):
-                corrections = Band(steps, code)
+            if most := _correct(*flat[:2], self.scheme.offset, *self.clamp, limit * share, step_size(code), flat[2]):
+                corrections = Band(steps, code, most)
         shifts = self._shifts(values, corrections)
         decoded = self.render(values, self.mask, corrections, shifts, out=values)
         errors = self._measure(decoded)
@@ -269,6 +270,7 @@ def encode_tile(
     values: NDArray, geometry: Geometry, scheme: Scheme, bounds: Bounds, weights: NDArray | None = None
 ) -> tuple[list[Layer], tuple[float, ...]]:
     """One layer for each tier, and the undeclared fill values met. `values` have their halo."""
+    scratch.next_tile()
     tile = _Tile(np.require(values, values.dtype.newbyteorder("="), ["C", "W"]), geometry, scheme, bounds, weights)
     count = tile.source.size - (0 if tile.missing is None else int(np.count_nonzero(tile.missing)))
     blank = Summary(False, False, tile.render.low, tile.render.high, Errors(count))

@@ -146,22 +146,41 @@ def collect(typing_context: Any, array: Any, index: Any, mask: Any, value: Any) 
     return types.void(array, index, mask, value), generate
 
 
+def _gather(pairs: int) -> Any:
+    """For each of indexes[at:][:16], that many pairs of uint16 values from the index on."""
+    item = ir.IntType(32 * pairs)
+
+    @intrinsic
+    def gather(typing_context: Any, array: Any, indexes: Any, at: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            places = _address(context, builder, signature, args, _VECTOR, 1)
+            _check_lanes(context, builder, signature, args, builder.load(places, align=4), 2 * pairs - 1)
+            data, found = context.make_array(array)(context, builder, args[0]).data, ir.VectorType(item, LANES)(None)
+            for lane in map(_INT32, range(LANES)):
+                # Atomic, or it would be picked from a vector register, which takes longer.
+                place = builder.gep(builder.bitcast(places, _INT32.as_pointer()), [lane])
+                address = builder.gep(data, [builder.zext(builder.load_atomic(place, "monotonic", 4), _INT64)])
+                value = builder.load(builder.bitcast(address, item.as_pointer()), align=2)
+                found = builder.insert_element(found, value, lane)
+            found = builder.bitcast(found, ir.VectorType(_INT32, pairs * LANES))
+            orders = (_VECTOR(list(range(k, pairs * LANES, pairs))) for k in range(pairs))
+            parts = [builder.shuffle_vector(found, found, order) for order in orders]
+            return context.make_tuple(builder, signature.return_type, parts)
+
+        return types.UniTuple(_lanes, pairs)(array, indexes, at), generate
+
+    return gather
+
+
+load_pair, load_two_pairs = _gather(1), _gather(2)
+
+
 @intrinsic
-def load_pairs(typing_context: Any, array: Any, indexes: Any) -> Any:
-    """For each lane, the two uint16 values from its index on."""
-    pair = ir.VectorType(ir.IntType(16), 2)
-
+def chosen_bits(typing_context: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result, one = _VECTOR(None), types.void(array, types.uint32)
-        _check_lanes(context, builder, signature, args, args[1], 1)
-        for lane in map(_INT32, range(LANES)):
-            address = _address(
-                context, builder, one, [args[0], builder.extract_element(args[1], lane)], pair, check=False
-            )
-            result = builder.insert_element(result, builder.bitcast(builder.load(address, align=2), _INT32), lane)
-        return result
+        return builder.zext(builder.bitcast(_chosen(builder, args[0]), ir.IntType(LANES)), _INT64)
 
-    return _lanes(array, indexes), generate
+    return types.int64(mask), generate
 
 
 @intrinsic

@@ -197,6 +197,8 @@ def _fit(band: NDArray, lag: int, wanted: int, counts: NDArray, work: NDArray, t
         bits = 2.5 / math.log(2) * _sum_of_logarithms(terms)
         # A weight costs a byte, and seems to save about a bit of the sample by chance alone.
         cost = (bits + counts[option]) * (band.size / looked_at) + 8 * counts[option]
+        if counts[option] > 8 and not blend:  # Keeping earlier slices slows the coder, so it has to pay.
+            cost *= 1.003
         if cost < least:
             best, least = option, cost
     return best, blend

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from mgard_dask.coding.bands import Band
 from mgard_dask.coding.quantiser import dequantise, step_size
 from mgard_dask.coding.settings import Geometry, Scheme
+from mgard_dask.lifting import scratch
 from mgard_dask.lifting.steps import Step
 from mgard_dask.lifting.uniform import uniform_step
 
@@ -116,7 +117,7 @@ class Pyramid:
         """The values of `level` from those of the level before, which are used up, and each tier's bands."""
         shape, across = self.geometry.shape(level), self.across(level)
         if out is None or (out.shape, out.dtype, out.flags.c_contiguous) != (shape, self.dtype, True):
-            out = np.empty(shape, self.dtype)
+            out = scratch.empty(shape, self.dtype)
         whole, local, empty = {} if coarse is None else {COARSE: coarse}, {}, {}
         for index, (name, its_shape) in enumerate(zip(self.names[level], self.shapes(level), strict=True)):
             bands = [band for each in tiers if (band := each[index]) is not None]

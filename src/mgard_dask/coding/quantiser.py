@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from mgard_dask.lifting import scratch
 from mgard_dask.lifting.jit import kernel
 
 
@@ -19,7 +20,8 @@ def step_size(code: int) -> float:
 
 
 @kernel
-def _quantise(values: NDArray, steps: NDArray, constants: NDArray, integers: NDArray) -> None:
+def _quantise(values: NDArray, steps: NDArray, constants: NDArray, integers: NDArray) -> int:
+    largest = integers.dtype.type(0)
     rounding, limit, one = constants[0], constants[1], constants[2]  # In the type of the values.
     for s in range(len(values)):
         line, out, step = values[s], integers[s], steps[s]
@@ -29,20 +31,26 @@ def _quantise(values: NDArray, steps: NDArray, constants: NDArray, integers: NDA
             whole = integers.dtype.type(math.copysign(size if size < limit else limit, line[i]))
             out[i] = whole
             line[i] = values.dtype.type(whole) * step
+            largest = max(largest, abs(whole))
+    return largest
 
 
 def integer_type(dtype: np.dtype) -> type:
     return np.int32 if dtype == np.float32 else np.int64
 
 
-def quantise(values: NDArray, steps: NDArray, rounding: float, out: NDArray) -> None:
-    """Put the integers in `out`, with one step for each slice. `values` become what `dequantise` will return."""
+def quantise(values: NDArray, steps: NDArray, rounding: float, out: NDArray) -> int:
+    """Put the integers in `out`, with one step for each slice, and return their largest magnitude.
+
+    `values` become what `dequantise` will return.
+    """
     integers = out if out.flags.c_contiguous else np.empty(out.shape, out.dtype)
     constants = np.array([rounding, 2.0**30 if values.dtype == np.float32 else 2.0**56, 1], values.dtype)
     lines = (steps.size, values.size // steps.size)
-    _quantise(values.reshape(lines), steps.flatten(), constants, integers.reshape(lines))
+    largest = _quantise(values.reshape(lines), steps.flatten(), constants, integers.reshape(lines))
     if integers is not out:
         out[...] = integers
+    return largest
 
 
 @kernel
@@ -54,7 +62,7 @@ def _dequantise(integers: NDArray, steps: NDArray, values: NDArray) -> None:
 
 
 def dequantise(integers: NDArray, steps: NDArray) -> NDArray:
-    values = np.empty(integers.shape, steps.dtype)
+    values = scratch.empty(integers.shape, steps.dtype)
     lines = (steps.size, values.size // steps.size)
     _dequantise(integers.reshape(lines), steps.flatten(), values.reshape(lines))
     return values

@@ -14,6 +14,7 @@ from mgard_dask.coding.lanes import (
     LANES,
     any_nonzero,
     bit_length,
+    chosen_bits,
     collect,
     count_chosen,
     count_up_to,
@@ -22,7 +23,8 @@ from mgard_dask.coding.lanes import (
     lane_numbers,
     larger,
     load,
-    load_pairs,
+    load_pair,
+    load_two_pairs,
     load_where,
     load_word,
     prefetch,
@@ -40,7 +42,8 @@ from mgard_dask.lifting.jit import inline, kernel
 STATE_FLOOR = 1 << 16
 MARGIN = 8  # Wavefronts of zeros before a slice.
 QUEUE = 1024  # Room for the states, which take turns: the front one is used, and goes to the back.
-STATES, HEAD, WORD, WORD_END, BIT, BIT_END, TOKEN, FRONT, LEARNED, DUE, FIELDS = range(11)  # The fields of a cursor.
+# The fields of a cursor.
+STATES, SPARSE, HEAD, WORD, WORD_END, BIT, BIT_END, TOKEN, FRONT, LEARNED, DUE, FIELDS = range(12)
 _ESCAPE = 31
 _USED = 32  # After a context's counts: whether they have changed since its table was built.
 _COUNT_STEP = 256
@@ -84,8 +87,49 @@ def _learn(entries: NDArray, at: int, count: int, counts: NDArray) -> None:
 
 
 @inline
+def _search(entries: NDArray, at: int, starts: NDArray, states: NDArray, found: int) -> None:
+    """Turn the slot in states[found] into its symbol's range, and add the symbol to entries[at]."""
+    base = int64(entries[uint64(at)])
+    entry = base + count_up_to(starts, base, states[uint64(found)]) - 1
+    entries[uint64(at)], states[uint64(found)] = entry, load_word(starts, entry)
+
+
+@inline
+def _look_up(
+    entries: NDArray, at: int, starts: NDArray, states: NDArray, first: int, found: int, is_sparse: bool
+) -> None:
+    """Add the symbols of states[first:][:16] to entries[at:], and leave their ranges in states[found:]."""
+    slots = load(states, first) & 0x7FFF
+    if not is_sparse:
+        store(states, found, slots)
+        for i in range(LANES):
+            _search(entries, at + i, starts, states, found + i)
+        return
+    # Nearly all residuals are -1, 0 or 1, and only the others are searched for.
+    below, above = load_two_pairs(starts[14:], entries, at)
+    is_low, is_high = (slots - shift_down(below, 16)) >> 31, ((above & 0xFFFF) - 1 - slots) >> 31
+    middle = shift_down(below, 16) | above << 16
+    ranges = middle ^ (middle ^ below) & is_low ^ (middle ^ above) & is_high
+    missed = ((slots - (ranges & 0xFFFF)) | (shift_down(ranges, 16) - 1 - slots)) >> 31
+    store(states, found, ranges ^ (ranges ^ slots) & missed)
+    store(entries, at, load(entries, at) + ((is_low - is_high + 15) & (missed ^ -1)))
+    others = chosen_bits(missed)
+    while others:
+        i = bit_length(others & -others) - 1
+        others &= others - 1
+        _search(entries, at + i, starts, states, found + i)
+
+
+@inline
 def _read_symbols(
-    entries: NDArray, blocks: NDArray, length: int, starts: NDArray, cursor: NDArray, states: NDArray, words: NDArray
+    entries: NDArray,
+    blocks: NDArray,
+    length: int,
+    starts: NDArray,
+    cursor: NDArray,
+    states: NDArray,
+    words: NDArray,
+    is_sparse: bool,
 ) -> None:
     """Add symbols to their `entries`, which point at their contexts. Each of `blocks` is the first of up to 16."""
     word, word_end, head, turn = cursor[WORD], cursor[WORD_END], cursor[HEAD], cursor[STATES]
@@ -107,11 +151,7 @@ def _read_symbols(
     for k in range(len(blocks)):
         while ahead < len(blocks) and (ahead - k) * LANES < turn:
             at, found = int64(blocks[uint64(ahead)]), QUEUE + (ahead & 3) * LANES
-            store(states, found, load(states, looked_up) & 0x7FFF)
-            for i in range(LANES):
-                base = int64(entries[uint64(at + i)])
-                entry = base + count_up_to(starts, base, states[uint64(found + i)]) - 1
-                entries[uint64(at + i)], states[uint64(found + i)] = entry, load_word(starts, entry)
+            _look_up(entries, at, starts, states, looked_up, found, is_sparse)
             ahead, looked_up = ahead + 1, looked_up + min(length - at, LANES)
         count = min(length - blocks[uint64(k)], LANES)
         lanes, ranges = load(states, head), load(states, QUEUE + (k & 3) * LANES)
@@ -319,10 +359,10 @@ def code_band(
             store(flags, flagged, splat(0))
             if writing:
                 for k in range(0, flagged, LANES):
-                    store(tokens, cursor[TOKEN] + k, load_pairs(starts, load(flags, k)))
+                    store(tokens, cursor[TOKEN] + k, load_pair(starts, flags, k)[0])
                 cursor[TOKEN] += flagged
             else:
-                _read_symbols(flags, every[: (flagged + LANES - 1) >> 4], flagged, starts, cursor, tokens, words)
+                _read_symbols(flags, every[: (flagged + LANES - 1) >> 4], flagged, starts, cursor, tokens, words, False)
             for k in range(flagged):
                 busy[uint64(blocks)] = quiet[uint64(k)]
                 blocks += flags[uint64(k)] & 63 != 0
@@ -331,7 +371,7 @@ def code_band(
                 cursor[LEARNED] += flagged
 
             if not writing:
-                _read_symbols(entries, busy[:blocks], length, starts, cursor, tokens, words)
+                _read_symbols(entries, busy[:blocks], length, starts, cursor, tokens, words, cursor[SPARSE] != 0)
             for k in range(blocks):
                 i = int64(busy[uint64(k)])
                 count, mean, shift = min(length - i, LANES), load(means, i), load(shifts, i)
@@ -343,7 +383,7 @@ def code_band(
                     symbol = (residual >> shift) + 15
                     symbol = (symbol | (symbol | (splat(30) - symbol)) >> 31) & 31
                     store(entries, i, load(entries, i) + symbol)
-                    store(tokens, cursor[TOKEN], load_pairs(starts, load(entries, i)))
+                    store(tokens, cursor[TOKEN], load_pair(starts, entries, i)[0])
                     cursor[TOKEN] += count
                     if any_nonzero(shift | (symbol + 1) >> 5):
                         store(symbols, 0, symbol)

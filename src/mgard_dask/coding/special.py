@@ -56,6 +56,7 @@ def extremes(values: NDArray) -> tuple[float, float]:
     return found.min().item(), found.max().item()
 
 
+@np.errstate(invalid="ignore")  # Comparing a signalling NaN raises that flag.
 def _missing(values: NDArray, declared: Sequence[float]) -> tuple[NDArray | None, Survey]:
     """Where there is no data (None for nowhere), and the survey of the rest."""
     low, high = extremes(values) if values.size else (math.inf, -math.inf)
@@ -96,6 +97,7 @@ class Classes(NamedTuple):
     survey: Survey
 
 
+@np.errstate(invalid="ignore")
 def classify(values: NDArray, bounds: Bounds) -> Classes:
     missing, found = _missing(values, bounds.fill)
     wanted = _as(values.dtype, bounds.exact)

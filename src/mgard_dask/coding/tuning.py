@@ -44,7 +44,7 @@ class Choices:
 
 def sample_windows(shape: Sequence[int], tile: Sequence[int], others: int) -> list[tuple[slice, ...]]:
     """Where to take the sample. It depends on shapes alone, so that any chunking gives the same bytes."""
-    budget = min(max(math.prod(shape) // 256, _FEWEST_VALUES), _MOST_VALUES)
+    budget = min(max(math.prod(shape) // 512, _FEWEST_VALUES), _MOST_VALUES)
     lengths = [min(n, t) for n, t in zip(shape, tile, strict=True)]
     if math.prod(shape) <= budget:
         return [tuple(slice(0, n) for n in lengths)]
@@ -107,9 +107,11 @@ def tune(samples: Sequence[NDArray], depths: tuple[int, ...], bounds: Bounds, ch
                 scheme, across=tuple((*row[:axis], order, *row[axis + 1 :]) for row, order in rows)
             )
 
-        uniform = {
-            order: with_orders([order] * (levels + 1)) for order in ACROSS_ORDERS if order < samples[0].shape[axis]
-        }
+        uniform: dict[int, Scheme] = {}
+        for order in (order for order in ACROSS_ORDERS if order < samples[0].shape[axis]):
+            uniform[order] = with_orders([order] * (levels + 1))
+            if order and sizes(uniform[order]).total() > 1.03 * sizes(uniform[0]).total():
+                break  # The slices have little in common, and a higher order would do worse still.
         if len(uniform) == 1:
             return scheme
         mixed = [

@@ -125,6 +125,10 @@ def _prepared(dataset: xr.Dataset, path: str, form: str) -> xr.Dataset:
     variables = {name: _with_writable_values(name, each, form) for name, each in dataset.variables.items()}
     for name, variable in variables.items():
         variable.attrs = portable_attributes(_without_packed_limits(name, variable), f"variable {name!r}", form)
+        if _holds_dates(variable) and "units" in variable.attrs:
+            new = unused("original_units", set(variable.attrs))
+            variable.attrs[new] = variable.attrs.pop("units")
+            warnings.warn(f"{name!r} holds dates, so its attribute units is written as {new}.", stacklevel=2)
         if name in parents and _holds_dates(variable) and "units" not in variable.encoding:
             variable.encoding = dataset.variables[parents[name]].encoding | {
                 "bounds": None,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mgard_dask.lifting import kernels
+from mgard_dask.lifting import kernels, scratch
 
 
 def as_lines(values: NDArray, axis: int) -> NDArray:
@@ -60,8 +60,8 @@ def split(
 ) -> tuple[NDArray, NDArray]:
     """Copies of the even and of the odd nodes along `axis`, lifted on the way."""
     before, length, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
-    even = np.empty((*before, (length + 1) // 2, *after), values.dtype)
-    odd = np.empty((*before, length // 2, *after), values.dtype)
+    even = scratch.empty((*before, (length + 1) // 2, *after), values.dtype)
+    odd = scratch.empty((*before, length // 2, *after), values.dtype)
     halves = as_lines(even, axis), as_lines(odd, axis)
     kernels.forward(as_lines(values, axis), *halves, *_matrices(predict, update, 1, *halves))
     return even, odd
@@ -81,7 +81,7 @@ def merge(
     if odd.shape != (*before, length // 2, *after):
         raise ValueError(f"shapes {even.shape} and {odd.shape} do not interleave along axis {axis}")
     shape = (*before, length, *after)
-    values = np.empty(shape, even.dtype) if out is None else out.reshape(shape, copy=False)
+    values = scratch.empty(shape, even.dtype) if out is None else out.reshape(shape, copy=False)
     halves = as_lines(even, axis), as_lines(odd, axis)
     kernels.inverse(as_lines(values, axis), *halves, *_matrices(predict, update, -1, *halves))
     return values

@@ -10,6 +10,7 @@ import dask.threaded
 from dask.system import CPU_COUNT
 from numpy.typing import NDArray
 
+from mgard_dask.lifting import scratch
 from mgard_dask.parallel.graphs import covered_chunks, covered_shards, over_chunks, over_tiles
 from mgard_dask.parallel.progress import Stage, notify
 from mgard_dask.parallel.source import Source
@@ -30,7 +31,7 @@ def compute(step: Step, stage: Stage) -> Any:
         if dask.base.get_scheduler(collections=[task]) is not dask.threaded.get or dask.config.get("pool", None):
             return task.compute()
         # Dask's own pool would go on writing after a failure has been raised and the lock released.
-        with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+        with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT, initializer=scratch.start) as pool:
             return task.compute(pool=pool)
 
 

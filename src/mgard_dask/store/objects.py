@@ -12,7 +12,7 @@ import google_crc32c
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
 from mgard_dask.errors import StoreError
 
@@ -122,6 +122,8 @@ class Objects:
 
         async def run_all() -> list:
             slots = asyncio.Semaphore(_CONCURRENT_REQUESTS)
+            if isinstance(self._innermost, ZipStore):  # The others open themselves.
+                await self._innermost._ensure_open()
 
             async def run(key: str, *rest: Any) -> Any:
                 async with slots:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mgard_dask.coding.decoder import Progress, TileDecoder
+from mgard_dask.lifting import scratch
 from mgard_dask.store.fetching import Fetched, Fetcher
 from mgard_dask.store.manifest import Compressed
 from mgard_dask.store.records import Record
@@ -105,11 +106,12 @@ class TileReader:
             by_shard[self.array.tiling.shard_of(tile)].append(tile)
         threads = _threads(sum(map(len, by_shard.values())))
         if threads <= 1:
-            for tiles in by_shard.values():
-                for job in self._jobs(tiles):
-                    self._read_tile(selection, out, *job)
+            with scratch.reused():
+                for tiles in by_shard.values():
+                    for job in self._jobs(tiles):
+                        self._read_tile(selection, out, *job)
             return out
-        with ThreadPoolExecutor(threads) as pool:
+        with ThreadPoolExecutor(threads, initializer=scratch.start) as pool:
             pending = []
             for tiles in by_shard.values():
                 pending += [pool.submit(self._read_tile, selection, out, *job) for job in self._jobs(tiles)]
