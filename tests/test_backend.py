@@ -1,6 +1,7 @@
 """Stores as xarray and Zarr see them."""
 
 import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -159,3 +160,9 @@ def test_changing_what_was_read_does_not_change_the_next_step():
     for step in mgard_dask.progressive(stored(source, abs_error=0.01, order=1)):
         assert abs(step[["series", "count"]] - source).max().to_dataarray().max() <= 0.01
         step.series.values[:] = step["count"].values[:] = 0
+
+
+def test_a_zipped_store_opens(path, tmp_path):
+    zipped = zarr.storage.ZipStore(shutil.make_archive(tmp_path / "packed", "zip", path))
+    xr.testing.assert_identical(mgard_dask.open_dataset(zipped).load(), mgard_dask.open_dataset(path).load())
+    zipped.close()

@@ -164,3 +164,12 @@ def test_what_is_never_replaced(tmp_path):
         with pytest.raises(ValueError, match="compressed store"):
             export(SMALL, str(tmp_path / name), overwrite=True)
     assert sorted(tmp_path.rglob("*")) == before
+
+
+def test_dates_with_the_units_of_another_quantity(tmp_path):
+    peaks = xr.Dataset({"peak": ("x", np.array(["2001-02-03", "2004-05-06"], "M8[ns]"), {"units": "K"})})
+    with pytest.warns(UserWarning, match="original_units"):
+        export(peaks, tmp_path / "out.nc")
+    back = xr.load_dataset(tmp_path / "out.nc")
+    xr.testing.assert_equal(back, peaks)
+    assert back.peak.attrs == {"original_units": "K"}

@@ -157,7 +157,7 @@ class Descent:
             if known is not None:
                 values -= known[part]
             rounding = 0.5 if self._closed_loop else _DEAD_ZONE_ROUNDING
-            largest = quantise(values, np.asarray(target.steps[part]), rounding, target.integers[(*part, ...)])
+            largest = quantise(values, np.asarray(target.steps[part]), rounding, target.integers[part or ...])
             target.largest = max(target.largest, largest)
             if known is not None:
                 values += known[part]

@@ -55,7 +55,7 @@ def _correct(
         wrong = (abs(target[i] - clamped) > limit) & (abs(steps) < 1e9)
         out[i] = whole = np.int32(steps if wrong else 0.0)
         largest = max(largest, abs(whole))
-    return largest
+    return int(largest)
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """What the tile coder is told. Tiles have their other axes first and their coarsened axes last."""
 
+import functools
 import math
 import numbers
 from collections.abc import Sequence
@@ -87,8 +88,15 @@ class Geometry:
 
     def shape(self, level: int) -> tuple[int, ...]:
         """The nodes of a level, halo included."""
+        return self._shapes[level]
+
+    @functools.cached_property
+    def _shapes(self) -> list[tuple[int, ...]]:
         halo = (False,) * self.others + self.halo
-        return tuple(-(-n // s) + h for n, s, h in zip(self.owned, self.strides(level), halo, strict=True))
+        return [
+            tuple(-(-n // s) + h for n, s, h in zip(self.owned, self.strides(level), halo, strict=True))
+            for level in range(self.levels + 1)
+        ]
 
     def owned_part(self, level: int) -> tuple[slice, ...]:
         return tuple(slice(-(-n // s)) for n, s in zip(self.owned, self.strides(level), strict=True))

@@ -17,6 +17,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, Wrappe
 from mgard_dask.errors import StoreError
 
 CHECKSUM_BYTES = 4
+_FEW_FILES = 8  # Reading them in turn is quicker than handing them to Zarr's threads.
 _CONCURRENT_REQUESTS = 16
 
 
@@ -40,6 +41,13 @@ def unseal(sealed: bytes | None) -> bytes:
 
 def without_credentials(url: str) -> str:
     return re.sub(r"\?.*", "", re.sub(r"(?<=://)[^/]*@", "", url)) if "://" in url else url
+
+
+def _read_file(path: Path) -> bytes | None:
+    try:
+        return path.read_bytes()
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        return None
 
 
 def _flush(path: Path) -> None:
@@ -146,6 +154,8 @@ class Objects:
     def get_many(self, requests: Sequence[tuple[str, ByteRequest | None]]) -> list[bytes | None]:
         if not requests or (self.path is not None and not self.path.is_dir()):  # A LocalStore would create its folder.
             return [None] * len(requests)
+        if self.path is not None and len(requests) <= _FEW_FILES and not any(part for _, part in requests):
+            return [_read_file(self.path / key) for key, _ in requests]
 
         async def fetch(key: str, byte_range: ByteRequest | None) -> bytes | None:
             try:
