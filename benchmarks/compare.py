@@ -222,6 +222,25 @@ def read_seconds(store: Path, level: int) -> float:
     return min(timed(lambda: mgard_dask.open_dataset(store, level=level).load())[0] for _ in range(2))
 
 
+def speed_ups(data: xr.DataArray, store: Path, rounds: int) -> list[list[Any]]:
+    bound, ratios = 1e-3 * span(data), []
+    ours(data, store, abs_error=bound)
+    level = -min(4, mgard_dask.info(store).levels + 1)
+    for _ in range(rounds):
+        seconds = []
+        for count in (1, 2):
+            with cores(count):
+                shutil.rmtree(store)
+                seconds.append([timed(lambda: ours(data, store, abs_error=bound))[0], read_seconds(store, -1)])
+        with cores(1):
+            ratios.append([*np.divide(*seconds), read_seconds(store, -1) / read_seconds(store, level)])
+    shutil.rmtree(store)
+    labels = ["Two threads, compress", "Two threads, decompress", f"level={level}"]
+    return [
+        [label, data.nbytes // 10**6, spread(each)] for label, each in zip(labels, np.transpose(ratios), strict=True)
+    ]
+
+
 def speeds(fields: Fields, store: Path, options: argparse.Namespace) -> None:
     def area(field: xr.DataArray) -> int:
         return field.shape[-2] * field.shape[-1]
@@ -253,23 +272,10 @@ def speeds(fields: Fields, store: Path, options: argparse.Namespace) -> None:
     header = ["case", "pair", "compress", "decompress", "size", "our ns per value", "peer's ns per value"]
     table("Speed on one core, as the peer's time or bytes over ours", header, rows)
 
-    data, bound, rounds = series(large, options.megabytes), 1e-3 * span(large), []
-    ours(data, store, abs_error=bound)
-    level = -min(4, mgard_dask.info(store).levels + 1)
-    for _ in range(options.rounds):
-        seconds = []
-        for count in (1, 2):
-            with cores(count):
-                shutil.rmtree(store)
-                seconds += [timed(lambda: ours(data, store, abs_error=bound))[0], read_seconds(store, -1)]
-        with cores(1):
-            rounds.append(
-                np.divide([*seconds[:2], read_seconds(store, -1)], [*seconds[2:], read_seconds(store, level)])
-            )
-    labels = ["Two threads, compress", "Two threads, decompress", f"level={level}"]
-    rows = [[label, spread(ratios)] for label, ratios in zip(labels, np.transpose(rounds), strict=True)]
-    table("Speed-ups with the defaults", ["over one thread, or a full read", "times as fast"], rows)
-    shutil.rmtree(store)
+    rows = [
+        row for factor in (1, 4) for row in speed_ups(series(large, factor * options.megabytes), store, options.rounds)
+    ]
+    table("Speed-ups with the defaults", ["over one thread, or a full read", "MB", "times as fast"], rows)
 
 
 def main() -> None:

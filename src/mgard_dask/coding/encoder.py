@@ -13,7 +13,7 @@ from mgard_dask.coding.descent import Descent, Tier
 from mgard_dask.coding.fill import fill_masked
 from mgard_dask.coding.layers import CORRECTIONS, EXACT, MASK, SHIFTS, Layer, Summary, level_name
 from mgard_dask.coding.lossless import Exact, encode_exact
-from mgard_dask.coding.masks import FIRST_SPECIAL, Mask, encode_mask
+from mgard_dask.coding.masks import Mask, encode_mask
 from mgard_dask.coding.measure import RELATIVE_MARGIN, Errors, difference, measure, slice_means
 from mgard_dask.coding.pyramid import Pyramid
 from mgard_dask.coding.quantiser import step_code, step_size
@@ -85,9 +85,8 @@ class _Tile:
             to_logarithm(values, bounds.knee) if logarithmic else values.astype(kernel_dtype(values.dtype), copy=False)
         )
         self.clamp = (-math.inf, math.inf) if logarithmic else (low, high)
-        if mask is not None:
-            target = np.where(mask.labels < FIRST_SPECIAL, target, np.nan)
-        if mask is not None or logarithmic:
+        if logarithmic or (mask is not None and not np.isnan(mask.palette).all()):
+            target = target if mask is None else np.where(mask.special, np.nan, target)
             low, high = (float(each.reduce(target, axis=None)) for each in (np.fmin, np.fmax))
         self.is_trivial = math.isnan(low) or self.render.low == self.render.high
         self.magnitude = 0.0 if self.is_trivial else max(-low, high)
@@ -136,7 +135,8 @@ class _Tile:
         self.pyramid = Pyramid(self.geometry, self.scheme, np.dtype(np.float32 if single else np.float64))
         work = scratch.empty(self._with_halo.shape, self.pyramid.dtype)
         wide = np.promote_types(work.dtype, self._with_halo.dtype)
-        np.subtract(self._with_halo, wide.type(self.scheme.offset), out=work, casting="same_kind")
+        with np.errstate(invalid="ignore"):  # A NaN may be a signalling one.
+            np.subtract(self._with_halo, wide.type(self.scheme.offset), out=work, casting="same_kind")
         self.work = work if self.mask is None else fill_masked(work, self.pyramid)
         del self._with_halo
         return len(scales)

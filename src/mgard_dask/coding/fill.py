@@ -4,26 +4,41 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mgard_dask.coding.pyramid import Pyramid
-from mgard_dask.lifting.jit import kernel
+from mgard_dask.lifting import scratch
+from mgard_dask.lifting.jit import inline, kernel
 from mgard_dask.lifting.steps import as_lines, merge, split
 from mgard_dask.lifting.uniform import uniform_step
+
+
+@inline
+def _borrow_run(even: NDArray, lefts: NDArray, rights: NDArray) -> None:
+    for j in range(len(even)):
+        value, left, right = even[j], lefts[j], rights[j]
+        left, right = left if left == left else right, right if right == right else left
+        even[j] = value if value == value else (left + right) / 2
 
 
 @kernel
 def _borrow(even: NDArray, odd: NDArray) -> None:
     """A masked even node beside data takes the mean of that data, which it will have to predict."""
     outer, length, inner = even.shape
-    last = odd.shape[1] - 1
+    last = (odd.shape[1] - 1) * inner
     for o in range(outer):
-        for i in range(length):
-            for j in range(inner):
-                if np.isnan(even[o, i, j]):
-                    left, right = odd[o, max(i - 1, 0), j], odd[o, min(i, last), j]
-                    even[o, i, j] = right if np.isnan(left) else left if np.isnan(right) else (left + right) / 2
+        nodes, beside = even[o].reshape(length * inner), odd[o].reshape(last + inner)
+        _borrow_run(nodes[:inner], beside, beside)
+        _borrow_run(nodes[inner : last + inner], beside, beside[inner:])
+        _borrow_run(nodes[last + inner :], beside[last:], beside[last:])
+
+
+@kernel
+def _replace_nan(values: NDArray, others: NDArray) -> None:
+    for i in range(len(values)):
+        value, other = values[i], others[i]
+        values[i] = value if value == value else other
 
 
 def fill_masked(values: NDArray, pyramid: Pyramid) -> NDArray:
-    """`values` without their NaN."""
+    """`values` without their NaN, which may overwrite them."""
     geometry = pyramid.geometry
     in_levels = [axis for level in range(geometry.levels, 0, -1) for axis in pyramid.axes(level)]
 
@@ -45,8 +60,10 @@ def fill_masked(values: NDArray, pyramid: Pyramid) -> NDArray:
         even, odd = split(block, axis)
         _borrow(as_lines(even, axis), as_lines(odd, axis))
         even = fill(even, turn + 1)
-        predicted = np.zeros_like(odd)
+        predicted = scratch.empty(odd.shape, odd.dtype)
+        predicted.fill(0)
         step.predict.add_product(predicted, even, axis)
-        return merge(even, np.where(np.isnan(odd), predicted, odd), axis)
+        _replace_nan(odd.reshape(-1), predicted.reshape(-1))
+        return merge(even, odd, axis, out=block)
 
     return fill(values, 0)

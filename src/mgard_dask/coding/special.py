@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mgard_dask.coding.masks import FIRST_SPECIAL, NEGATIVE, Mask
 from mgard_dask.coding.settings import Bounds
+from mgard_dask.lifting.jit import kernel
 
 # Fill values that files often leave undeclared: those of netCDF, CMIP, CESM, GrADS and Ferret, and the largest float32.
 _USUAL_FILLS = (
@@ -56,13 +57,27 @@ def extremes(values: NDArray) -> tuple[float, float]:
     return found.min().item(), found.max().item()
 
 
+@kernel
+def _widen(values: NDArray, lows: NDArray, highs: NDArray) -> None:
+    """Extremes by column, without NaN. np.fmin may forget what it has seen on meeting a signalling one."""
+    for start in range(0, len(values), len(lows)):
+        row = values[start : start + len(lows)]
+        for i in range(len(row)):
+            lows[i] = row[i] if row[i] < lows[i] else lows[i]
+            highs[i] = row[i] if row[i] > highs[i] else highs[i]
+
+
 @np.errstate(invalid="ignore")  # Comparing a signalling NaN raises that flag.
-def _missing(values: NDArray, declared: Sequence[float]) -> tuple[NDArray | None, Survey]:
-    """Where there is no data (None for nowhere), and the survey of the rest."""
+def _missing(values: NDArray, declared: Sequence[float]) -> tuple[NDArray | None, Survey, bool]:
+    """Where there is no data (None for nowhere), the survey of the rest, and whether NaN is the only marker."""
     low, high = extremes(values) if values.size else (math.inf, -math.inf)
-    declared = _as(values.dtype, declared)
+    declared, has_nan = _as(values.dtype, declared), math.isnan(low)
+    if has_nan and values.dtype in (np.float32, np.float64) and values.flags.carray:
+        lows, highs = np.full(256, np.inf, values.dtype), np.full(256, -np.inf, values.dtype)
+        _widen(values.reshape(-1), lows, highs)
+        low, high = float(lows.min()), float(highs.max())
     if max(-low, high) < _SMALLEST_USUAL_FILL and not any(low <= fill <= high for fill in declared):
-        return None, Survey(low, high, ())
+        return np.isnan(values) if has_nan else None, Survey(low, high, ()), True
     missing = ~np.isfinite(values)
     for fill in declared:
         missing |= values == fill
@@ -72,7 +87,7 @@ def _missing(values: NDArray, declared: Sequence[float]) -> tuple[NDArray | None
         for fill in fills:
             missing |= values == fill
         data = values[~missing]
-    return missing, Survey(float(data.min(initial=np.inf)), float(data.max(initial=-np.inf)), fills)
+    return missing, Survey(float(data.min(initial=np.inf)), float(data.max(initial=-np.inf)), fills), False
 
 
 def survey(values: NDArray, declared: Sequence[float]) -> Survey:
@@ -99,12 +114,13 @@ class Classes(NamedTuple):
 
 @np.errstate(invalid="ignore")
 def classify(values: NDArray, bounds: Bounds) -> Classes:
-    missing, found = _missing(values, bounds.fill)
+    missing, found, only_nan = _missing(values, bounds.fill)
     wanted = _as(values.dtype, bounds.exact)
     if missing is None and not wanted and bounds.relative is None:
         return Classes(None, None, found)
     if missing is not None:
-        wanted += [math.nan, math.inf, -math.inf, *_as(values.dtype, bounds.fill), *found.fills]
+        wanted.append(math.nan)
+        wanted += [] if only_nan else [math.inf, -math.inf, *_as(values.dtype, bounds.fill), *found.fills]
     labels = np.zeros(values.shape, np.uint8)
     if bounds.relative is not None:
         labels[values < 0] = NEGATIVE
@@ -117,7 +133,7 @@ def classify(values: NDArray, bounds: Bounds) -> Classes:
             places = [(0.0, where & ~np.signbit(values)), (-0.0, where & np.signbit(values))]
         for entry, place in places:
             if place.any():
-                labels[place] = FIRST_SPECIAL + len(palette)
+                np.maximum(labels, place * np.uint8(FIRST_SPECIAL + len(palette)), out=labels)
                 # NaN keeps the bits that it has, which for all but odd data are the same everywhere.
                 palette.append(values.flat[place.argmax()] if math.isnan(entry) else entry)
-    return Classes(Mask(labels, np.array(palette, values.dtype)) if labels.any() else None, missing, found)
+    return Classes(Mask(labels, np.array(palette, values.dtype)) if palette or labels.any() else None, missing, found)
