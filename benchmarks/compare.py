@@ -188,7 +188,9 @@ def race(field: xr.DataArray, fraction: float, store: Path, names: Sequence[str]
         return packing, unpacking, packed.size
 
     # An untimed round loads the kernels, and shows whether a peer is faster on slices or on the whole array.
-    first = {name: np.array([run(name, whole) for whole in (False, True)[: 1 + (name in PEERS)]]) for name in names}
+    # BitRound gets slices alone, or Zstandard would find the repeats that the series is made of.
+    ways = {name: (False, True) if name in PEERS and name != "BitRound" else (False,) for name in names}
+    first = {name: np.array([run(name, whole) for whole in ways[name]]) for name in names}
     results: dict[str, list] = {name: [] for name in names}
     for _ in range(rounds):
         for name, tried in first.items():
@@ -212,8 +214,9 @@ def draw(results: dict[str, np.ndarray], nbytes: int, path: Path) -> None:
             axes.plot(*point, "o", color="tab:blue" if name in SETTINGS else "tab:gray")
             below = name in ("defaults", "SZ3")
             axes.annotate(name, point, xytext=(0, -13 if below else 6), textcoords="offset points", ha="center")
-        axes.set(title=title, xlabel="MB/s on one core", xscale="log", ylabel=None if i else "compression ratio")
-        axes.margins(0.15)
+        axes.set(title=title, xlabel="MB/s on one core", ylabel=None if i else "compression ratio")
+        axes.margins(0.2, 0.15)
+        axes.set_xlim(left=0)
     figure.suptitle("mgard-dask (blue) and its peers at 1e-3 of the range")
     figure.savefig(path, dpi=90)
 

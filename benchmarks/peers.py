@@ -13,7 +13,7 @@ from pysz import sz, szConfig, szErrorBoundMode
 
 class Packed(NamedTuple):
     size: int  # The payload alone, without any container.
-    unpack: Callable[[], np.ndarray]
+    unpack: Callable[[], Any]
 
 
 def sz3(values: np.ndarray, bound: float, whole: bool) -> Packed:
@@ -62,7 +62,9 @@ def bitround(values: np.ndarray, relative_bound: float, level: int = 3) -> Packe
 
 def bitround_absolute(values: np.ndarray, bound: float, whole: bool) -> Packed:
     # Values under 2**k are off by at most 2**(k - 1) times the relative bound.
-    return bitround(values, bound / 2.0 ** np.floor(np.log2(np.nanmax(np.abs(values)))))
+    relative = bound / 2.0 ** np.floor(np.log2(np.nanmax(np.abs(values))))
+    parts = [bitround(part, relative) for part in ([values] if whole else values)]
+    return Packed(sum(part.size for part in parts), lambda: [part.unpack() for part in parts])
 
 
 PEERS = {"SZ3": sz3, "SPERR": sperr, "ZFP": zfp, "BitRound": bitround_absolute}
