@@ -144,11 +144,12 @@ def test_each_chunk_is_read_once_in_a_pass(monkeypatch, chunks, bound, passes):
     ],
     ids=str,
 )
-def test_the_estimate_of_memory_lies_above_the_measured_peak(dtype, settings):
+@pytest.mark.parametrize("scheduler", ["sync", "threads"])  # Threads keep their work arrays.
+def test_the_estimate_of_memory_lies_above_the_measured_peak(dtype, settings, scheduler):
     values = waves((8, 181, 360), dtype=dtype)
     values[:, :40, :90] = np.nan
     data = xr.Dataset({"t": (DIMS, values)})
-    with dask.config.set(scheduler="sync"):
+    with dask.config.set(scheduler=scheduler):
         mgard_dask.compress(data, MemoryStore(), **settings, **FAST)  # Loading kernels must not count.
         tracemalloc.start()
         try:

@@ -35,7 +35,7 @@ class Shape:
 def bytes_per_value(itemsize: int, bounds: Bounds) -> int:
     """An upper estimate of a task's peak, checked against measured peaks in the tests."""
     searches = (bounds.rms, bounds.sobolev, bounds.mean) != (None, None, None)
-    return 40 + 5 * itemsize + 24 * (bounds.tiers > 1) + 32 * (bounds.relative is not None) + 56 * searches
+    return 60 + 4 * itemsize + 16 * ((bounds.tiers > 1) + (bounds.relative is not None) + searches)
 
 
 def task_bytes(shape: Shape, tiling: Tiling, bounds: Bounds) -> int:
