@@ -135,8 +135,7 @@ class _Tile:
         self.pyramid = Pyramid(self.geometry, self.scheme, np.dtype(np.float32 if single else np.float64))
         work = scratch.empty(self._with_halo.shape, self.pyramid.dtype)
         wide = np.promote_types(work.dtype, self._with_halo.dtype)
-        with np.errstate(invalid="ignore"):  # A NaN may be a signalling one.
-            np.subtract(self._with_halo, wide.type(self.scheme.offset), out=work, casting="same_kind")
+        np.subtract(self._with_halo, wide.type(self.scheme.offset), out=work, casting="same_kind")
         self.work = work if self.mask is None else fill_masked(work, self.pyramid)
         del self._with_halo
         return len(scales)
@@ -266,6 +265,7 @@ def _streams(attempt: _Attempt) -> dict[str, bytes]:
     return streams | {EXACT: encode_exact(attempt.exact)}
 
 
+@np.errstate(invalid="ignore")  # Any cast of a signalling NaN raises that flag.
 def encode_tile(
     values: NDArray, geometry: Geometry, scheme: Scheme, bounds: Bounds, weights: NDArray | None = None
 ) -> tuple[list[Layer], tuple[float, ...]]:

@@ -21,8 +21,8 @@ def kernel_dtype(dtype: np.dtype) -> np.dtype:
 
 def to_logarithm(values: NDArray, knee: float | None) -> NDArray:
     """The scale on which a relative bound is an absolute one. Above the knee it goes on as a straight line."""
-    sizes = np.abs(values, dtype=np.float64)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        sizes = np.abs(values, dtype=np.float64)
         if knee is None:
             return np.log2(sizes)
         return np.where(sizes < knee, np.log2(sizes / knee), (sizes / knee - 1) / _LN2)
