@@ -34,7 +34,8 @@ def round_trip(data, target, **options):
 
 
 def real_files():
-    paths = [path for path in sorted(DATA.glob("*")) if path.suffix not in (".md", ".json")]
+    paths = [path for path in sorted(DATA.glob("*")) if path.suffix not in ("", ".md", ".json")]
+    paths += sorted(DATA.glob("*/*.nc"))
     try:
         import iris_sample_data
     except ImportError:
