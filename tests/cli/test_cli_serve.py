@@ -16,7 +16,7 @@ import pytest
 import xarray as xr
 from support import ROOT
 from support.cli import refuse, weather
-from support.faults import FAST, GUARD
+from support.faults import GUARD
 from support.serving import damage, fetch
 
 import mgard_dask
@@ -24,7 +24,7 @@ import mgard_dask
 
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
-    mgard_dask.compress(weather(), path := tmp_path_factory.mktemp("serve") / "s.zarr", abs_error=0.1, **FAST)
+    mgard_dask.compress(weather(), path := tmp_path_factory.mktemp("serve") / "s.zarr", abs_error=0.1)
     return path
 
 
@@ -80,7 +80,7 @@ def test_twenty_clients_stay_within_the_stated_memory(tmp_path):
     limit = float(re.search(r"stay within ([\d.]+) GB", (ROOT / "docs" / "serve.md").read_text("utf-8"))[1]) * 1e9
     ramp = np.broadcast_to(np.arange(1024, dtype="f4"), (160, 1024, 1024))
     data = xr.DataArray(ramp, dims=("time", "y", "x"), name="v")
-    mgard_dask.compress(data, tmp_path / "s.zarr", abs_error=0.1, tile={"time": 8, "y": 1024, "x": 1024}, **FAST)
+    mgard_dask.compress(data, tmp_path / "s.zarr", abs_error=0.1, tile={"time": 8, "y": 1024, "x": 1024})
     with started(tmp_path / "s.zarr") as process, ThreadPoolExecutor(20) as pool:
         url = process.stdout.readline().split()[1]
         replies = list(pool.map(lambda step: fetch(url, f"/zarr/v/c/{step}/0/0"), range(0, 160, 8)))

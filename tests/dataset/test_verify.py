@@ -3,7 +3,7 @@
 import dask
 import numpy as np
 import pytest
-from support.faults import COPY, FAST, SETTINGS, contents, read, store_of, weather
+from support.faults import COPY, SETTINGS, contents, read, store_of, weather
 from zarr.storage import MemoryStore
 
 import mgard_dask
@@ -15,7 +15,7 @@ DATA["t"] = DATA.t.where(DATA.lat < 70 - 5 * DATA.n)
 DATA.t.values.view("u4")[:2, 0, :8] = 0x7FC00001 + np.arange(16).reshape(2, 8)
 DATA["flags"] = DATA.t.dims, np.random.default_rng(0).integers(0, 99, DATA.t.shape, "i2")
 DATA["note"] = "time", [f"step {step}" for step in range(16)]
-RICH = {"abs_error": 0.05, "mean_error": ("coslat", 2e-5), "tile": {"time": 1}, **FAST}
+RICH = {"abs_error": 0.05, "mean_error": ("coslat", 2e-5), "tile": {"time": 1}}
 # For each kind of object: its key with a place for the number of a tile, shard or chunk, and the steps in one.
 KINDS = {
     "finest level": ("t/level_3/c/{}/0/0", 1),

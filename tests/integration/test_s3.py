@@ -9,7 +9,7 @@ import dask
 import pytest
 import s3fs
 from support.cli import run, succeed
-from support.faults import FAST, PLAN, Counted, Watched, assert_holds, undisturbed, weather
+from support.faults import PLAN, Counted, Watched, assert_holds, undisturbed, weather
 from support.servers import CREDENTIALS
 from support.storages import obstore_at
 from zarr.storage import FsspecStore
@@ -20,7 +20,7 @@ from mgard_dask.upstream.zarr import sync
 
 pytestmark = pytest.mark.slow
 DATA = weather(4)
-SETTINGS = {"abs_error": 0.01, "tile": {"time": 1}, "levels": 2, **FAST}  # Each request is slow, so few objects.
+SETTINGS = {"abs_error": 0.01, "tile": {"time": 1}, "levels": 2}  # Each request is slow, so few objects.
 
 
 @pytest.fixture

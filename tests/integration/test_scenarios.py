@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import dask
 import pytest
-from support.faults import FAST, read, weather
+from support.faults import read, weather
 from support.storages import KINDS, Stepped, Storage
 from zarr.buffer import default_buffer_prototype
 
@@ -20,7 +20,7 @@ from mgard_dask import StoreError
 from mgard_dask.upstream.zarr import sync
 
 DATA, OTHER = weather(6, shape=(5, 6)), weather(2, seed=1, shape=(5, 6)).rename(n="m")
-SETTINGS = {"abs_error": 0.01, "tile": {"time": 2}, "levels": 1, **FAST}
+SETTINGS = {"abs_error": 0.01, "tile": {"time": 2}, "levels": 1}
 HEAD, TAIL = DATA.isel(time=slice(3)), DATA.isel(time=slice(3, 5))
 
 
@@ -70,7 +70,7 @@ def patch(store):
 
 
 def add(store, **options):
-    mgard_dask.compress(HEAD.rename(t="u", n="m"), store, mode="a", abs_error=0.1, **FAST, **options)
+    mgard_dask.compress(HEAD.rename(t="u", n="m"), store, mode="a", abs_error=0.1, **options)
 
 
 def write_in_disorder(store):

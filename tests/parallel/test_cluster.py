@@ -15,7 +15,7 @@ import xarray as xr
 from distributed import Client, get_client
 from distributed.comm import tcp
 from support.cli import succeed
-from support.faults import FAST, GUARD, SETTINGS, assert_holds, contents, read, undisturbed, weather
+from support.faults import GUARD, SETTINGS, assert_holds, contents, read, undisturbed, weather
 from zarr.storage import MemoryStore
 
 import mgard_dask
@@ -82,7 +82,7 @@ def test_no_array_data_passes_through_the_client(client, tmp_path, monkeypatch, 
     with xr.open_dataset(tmp_path / "a.nc", chunks=chunks) as source:
         # In this process only: the workers import their own xarray.
         monkeypatch.delattr("xarray.backends.netCDF4_.NetCDF4ArrayWrapper._getitem")
-        mgard_dask.compress(source, tmp_path / "a.zarr", range_rel_error=1e-4, tile={"time": 2}, **FAST)
+        mgard_dask.compress(source, tmp_path / "a.zarr", range_rel_error=1e-4, tile={"time": 2})
         report = mgard_dask.verify(tmp_path / "a.zarr", against=source)
     assert report.stored_bytes > noise.nbytes / 4
     assert 0 < sum(traffic) < noise.nbytes / 40

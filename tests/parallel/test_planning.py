@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from dask.callbacks import Callback
 from support.api import waves
-from support.faults import FAST, Counted, Watched, assert_holds, contents, weather
+from support.faults import Counted, Watched, assert_holds, contents, weather
 from zarr.storage import MemoryStore
 
 import mgard_dask
@@ -51,7 +51,7 @@ def test_a_terabyte_has_few_objects_and_a_preview_few_requests():
 
 def test_a_real_store_has_as_few_objects_and_requests():
     data = weather(128, shape=(9, 12))
-    mgard_dask.compress(data, store := Watched(), abs_error=0.01, tile={"time": 1}, **FAST)
+    mgard_dask.compress(data, store := Watched(), abs_error=0.01, tile={"time": 1})
     assert sum(key.startswith("t/") and "/c/" in key for key in contents(store)) <= 4 * 128
     store.reads.clear()
     assert mgard_dask.open_dataset(store, level=0, chunks={}).t.values.shape[0] == 128
@@ -96,7 +96,7 @@ def most_held(data, monkeypatch, **settings):
         peaks.append(sum({id(each): each.nbytes for each in owners}.values()))
 
     with Callback(posttask=count), dask.config.set(scheduler="sync"):
-        mgard_dask.compress(data, MemoryStore(), abs_error=0.1, **FAST, **settings)
+        mgard_dask.compress(data, MemoryStore(), abs_error=0.1, **settings)
     return max(peaks)
 
 
@@ -125,7 +125,7 @@ def test_chunks_that_run_along_time_are_held_a_few_at_once(monkeypatch):
 def test_each_chunk_is_read_once_in_a_pass(monkeypatch, chunks, bound, passes):
     monkeypatch.setattr(planning, "_SOURCE_BYTES", 40 * 8 * 8 * 4)
     source = Counted(data := weather(40), chunks)
-    report = mgard_dask.compress(source.data, store := MemoryStore(), tile={"time": 16}, **{bound: 0.01}, **FAST)
+    report = mgard_dask.compress(source.data, store := MemoryStore(), tile={"time": 16}, **{bound: 0.01})
     assert len(source.reads) == source.data.t.data.npartitions
     assert max(source.reads.values()) <= passes + 1  # The sample for tuning comes on top.
     assert_holds(store, data, report["t"].bounds["abs_error"])
@@ -153,10 +153,10 @@ def test_the_estimate_of_memory_lies_above_the_measured_peak(dtype, settings, sc
     values[:, :40, :90] = np.nan
     data = xr.Dataset({"t": (DIMS, values)})
     with dask.config.set(scheduler=scheduler):
-        mgard_dask.compress(data, MemoryStore(), **settings, **FAST)  # Loading kernels must not count.
+        mgard_dask.compress(data, MemoryStore(), **settings)  # Loading kernels must not count.
         tracemalloc.start()
         try:
-            mgard_dask.compress(data, MemoryStore(), **settings, **FAST)
+            mgard_dask.compress(data, MemoryStore(), **settings)
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()

@@ -5,7 +5,7 @@ import errno
 import dask
 import numpy as np
 import pytest
-from support.faults import COPY, FAST, SETTINGS, Counted, Watched, assert_holds, contents, failing, undisturbed, weather
+from support.faults import COPY, SETTINGS, Counted, Watched, assert_holds, contents, failing, undisturbed, weather
 from zarr.storage import LocalStore, MemoryStore
 
 import mgard_dask
@@ -65,7 +65,7 @@ def test_storage_that_fails_at_any_request_can_be_resumed(code):
 @pytest.mark.parametrize("compute", [True, False])
 @pytest.mark.slow
 def test_resuming_ends_with_the_bytes_of_an_undisturbed_run(bounds, compute):
-    data, settings = DATA.assign(t=DATA.t.where(DATA.lat < 60)), {"tile": {"time": 2, "lon": 16}, **FAST, **bounds}
+    data, settings = DATA.assign(t=DATA.t.where(DATA.lat < 60)), {"tile": {"time": 2, "lon": 16}, **bounds}
     store = interrupted(data, when=45, **settings)
     result = mgard_dask.compress(Counted(data, (3, 5, -1)).data, store, resume=True, compute=compute, **settings)
     report = result if compute else result.compute()
@@ -105,7 +105,7 @@ def test_one_changed_value_is_refused_even_under_the_same_dask_name():
 
 
 def test_another_range_is_refused_before_any_tile_is_written():
-    data, settings = weather(16, shape=(80, 90)), {"range_rel_error": 1e-3, "tile": {"time": 1}, **FAST}
+    data, settings = weather(16, shape=(80, 90)), {"range_rel_error": 1e-3, "tile": {"time": 1}}
     store = interrupted(data, when="t/level", **settings)
     data.t[13, 79, 89] = 1000
     with pytest.raises(ValueError, match="source differs"):

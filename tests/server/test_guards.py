@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from support.api import stored
 from support.cli import contents
-from support.faults import FAST, weather
+from support.faults import weather
 from support.serving import fetch, serving
 
 import mgard_dask
@@ -22,7 +22,7 @@ VIEW = {"field": 0, "left": 0, "right": 360, "bottom": -80, "top": 80, "width": 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("guards")
-    mgard_dask.compress(weather(), folder / "s.zarr", abs_error=0.01, **FAST)
+    mgard_dask.compress(weather(), folder / "s.zarr", abs_error=0.01)
     for place in (folder, folder / "s.zarr"):
         (place / "notes.txt").write_text("private")
     return folder

@@ -12,7 +12,6 @@ import xarray as xr
 from matplotlib import colormaps
 from support import meshes
 from support.api import climate, stored
-from support.faults import FAST
 from support.serving import chromium, damage, serving
 
 import mgard_dask
@@ -36,7 +35,7 @@ def browser():
 
 @pytest.fixture(scope="module")
 def store():
-    return stored(DATA, abs_error=0.01, **FAST)
+    return stored(DATA, abs_error=0.01)
 
 
 @pytest.fixture(scope="module")
@@ -201,7 +200,7 @@ def test_the_pointer_gives_a_value_and_a_click_its_series(viewer, store):
 def test_a_long_series_is_read_in_parts(browser, monkeypatch):
     monkeypatch.setattr(fields, "_SERIES_VALUES", 1)
     with (
-        serving(stored(climate(20, 17, 24), abs_error=0.01, tile={"time": 1}, **FAST)) as url,
+        serving(stored(climate(20, 17, 24), abs_error=0.01, tile={"time": 1})) as url,
         opened(browser, url) as viewer,
     ):
         viewer.settle()
@@ -227,7 +226,7 @@ def test_a_mesh_is_a_map(browser):
 
 
 def test_damage_is_a_message_and_no_other_step_stands_in(browser, tmp_path):
-    mgard_dask.compress(climate(2), folder := tmp_path / "s.zarr", abs_error=0.01, tile={"time": 1}, **FAST)
+    mgard_dask.compress(climate(2), folder := tmp_path / "s.zarr", abs_error=0.01, tile={"time": 1})
     with serving(folder) as url, opened(browser, url) as viewer:
         viewer.settle()
         place = viewer.pixel_at(0.5, 0.5)

@@ -5,7 +5,6 @@ import pytest
 import xarray as xr
 from support import meshes
 from support.api import CountingStore, climate, stored, waves
-from support.faults import FAST
 from support.serving import fetch, picture, serving
 
 import mgard_dask
@@ -15,7 +14,7 @@ DATA = climate(3, 129, 256, masked=True)
 
 @pytest.fixture(scope="module")
 def store():
-    return stored(DATA, abs_error=0.01, tile={"time": 1, "lat": 64, "lon": 64}, **FAST)
+    return stored(DATA, abs_error=0.01, tile={"time": 1, "lat": 64, "lon": 64})
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +68,7 @@ def test_the_map_goes_on_around_the_globe_and_ends_at_the_grid(url):
 
 def test_north_is_up_however_the_axes_are_stored(url):
     turned = DATA.isel(lat=slice(None, None, -1)).transpose("lon", "time", "lat")
-    with serving(stored(turned, abs_error=0.01, **FAST)) as other:
+    with serving(stored(turned, abs_error=0.01)) as other:
         pixels = picture(other, width=256, height=129, at1=1)[1]
     np.testing.assert_allclose(pixels, DATA.t[1], atol=0.01, rtol=0)
 
@@ -120,7 +119,7 @@ def test_a_curvilinear_grid_is_drawn_by_its_positions():
     rows, columns = np.mgrid[:60, :60] / 2
     lon, lat = 170 + columns - rows, columns + rows  # A diamond across the date line.
     coords = {"lon": (("j", "i"), (lon + 180) % 360 - 180, meshes.EAST), "lat": (("j", "i"), lat, meshes.NORTH)}
-    with serving(stored(xr.Dataset({"v": (("j", "i"), lon + 2 * lat)}, coords), abs_error=0.01, **FAST)) as url:
+    with serving(stored(xr.Dataset({"v": (("j", "i"), lon + 2 * lat)}, coords), abs_error=0.01)) as url:
         (east, north), pixels = centres(url, 100, 100), picture(url, width=100, height=100)[1]
     reach = abs(east - 170) + abs(north - 29.5)
     np.testing.assert_allclose(pixels[reach < 29], (east + 2 * north)[reach < 29], atol=1.3)
@@ -129,13 +128,13 @@ def test_a_curvilinear_grid_is_drawn_by_its_positions():
 
 def test_a_volume_is_sharp_at_the_very_step():
     data = xr.DataArray(waves((33, 65, 65)), dims=("z", "y", "x"), name="v")
-    with serving(stored(data, abs_error=0.01, dims=("z", "y", "x"), **FAST)) as url:
+    with serving(stored(data, abs_error=0.01, dims=("z", "y", "x"))) as url:
         pixels = picture(url, width=13, height=13, at0=7)[1]
     np.testing.assert_allclose(pixels[::-1], data[7, 2::5, 2::5], atol=0.01, rtol=0)
 
 
 def test_a_bound_that_varies_is_shown_as_such_and_is_no_variable():
-    with serving(stored(data := climate(1), abs_error=xr.where(abs(data.lat) < 20, 0.01, 0.5), **FAST)) as url:
+    with serving(stored(data := climate(1), abs_error=xr.where(abs(data.lat) < 20, 0.01, 0.5))) as url:
         assert fetch(url, "/view/field", field=0).json()["bound"] == "\u00b10.5 K, less in places"
         assert fetch(url, "/view/store").json()["fields"] == ["t"]
         assert set(fetch(url, "/zarr").json()["consolidated_metadata"]["metadata"]) == set(data.variables)

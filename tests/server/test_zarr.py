@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 from support import ROOT, meshes
 from support.api import CountingStore, climate, stored
-from support.faults import FAST, Watched, weather
+from support.faults import Watched, weather
 from support.servers import static_host
 from support.serving import damage, fetch, serving
 from zarr_cm import multiscales
@@ -35,7 +35,7 @@ DATA = climate(5, masked=True).assign(
 
 @pytest.fixture(scope="module")
 def store():
-    return stored(DATA, abs_error={"t": 0.01}, tile={"time": 2, "lon": 64}, **FAST)
+    return stored(DATA, abs_error={"t": 0.01}, tile={"time": 2, "lon": 64})
 
 
 @pytest.fixture(scope="module")
@@ -122,9 +122,7 @@ def test_javascript_reads_it(store, url, path, level):
 
 @pytest.fixture(scope="module")
 def damaged(tmp_path_factory):
-    mgard_dask.compress(
-        climate(), folder := tmp_path_factory.mktemp("private") / "damaged.zarr", abs_error=0.01, **FAST
-    )
+    mgard_dask.compress(climate(), folder := tmp_path_factory.mktemp("private") / "damaged.zarr", abs_error=0.01)
     damage(folder, f"t/level_{mgard_dask.info(folder).levels}")
     with serving(folder) as url:
         yield url
@@ -146,7 +144,7 @@ def test_javascript_is_told_of_damage(damaged):
 
 
 def test_a_lost_object_is_no_missing_chunk(tmp_path):
-    mgard_dask.compress(weather(), folder := tmp_path / "s.zarr", abs_error=0.01, **FAST)
+    mgard_dask.compress(weather(), folder := tmp_path / "s.zarr", abs_error=0.01)
     for node in ("t/level_0", "n"):
         shutil.rmtree(folder / node / "c")
     with serving(folder) as url:
@@ -160,14 +158,14 @@ def test_a_failure_of_the_storage_does_not_reach_the_client_as_text(caplog):
                 raise RuntimeError("token=made-up")
             return await super().get(key, prototype, byte_range)
 
-    with serving(Failing(stored(weather(), abs_error=0.01, **FAST))) as url:
+    with serving(Failing(stored(weather(), abs_error=0.01))) as url:
         reply = fetch(url, "/zarr/n/c/0")
     assert reply.status == 500 and "made-up" not in reply.text and "made-up" in caplog.text
 
 
 def test_unwritten_steps_are_errors_and_written_ones_can_be_read():
     data = weather(12)
-    mgard_dask.create(data, store := {}, abs_error=0.01, **FAST)
+    mgard_dask.create(data, store := {}, abs_error=0.01)
     mgard_dask.compress(data.isel(time=slice(3, 9)), store, region="auto")
     with serving(store) as url:
         assert abs(through(url).t[3:9] - data.t[3:9]).max() <= 0.01
@@ -176,16 +174,16 @@ def test_unwritten_steps_are_errors_and_written_ones_can_be_read():
 
 
 def test_a_store_that_was_replaced_says_so():
-    store = stored(weather(), abs_error=0.01, **FAST)
+    store = stored(weather(), abs_error=0.01)
     with serving(store) as url:
-        mgard_dask.compress(weather(seed=1), store, abs_error=0.01, mode="w", **FAST)
+        mgard_dask.compress(weather(seed=1), store, abs_error=0.01, mode="w")
         reply = fetch(url, "/zarr/t/c/0/0/0")
     assert reply.status == 500 and "changed or replaced" in reply.text
 
 
 def test_chunks_are_decoded_on_demand_and_share_their_tile(monkeypatch):
     monkeypatch.setattr(arrays, "CHUNK_BYTES", 17 * 24 * 4)
-    store = CountingStore(stored(weather(), abs_error=0.01, tile={"time": 8}, **FAST))
+    store = CountingStore(stored(weather(), abs_error=0.01, tile={"time": 8}))
     finest = f"t/level_{mgard_dask.info(store).levels}/c"
     with serving(store) as url:
         store.requests.clear()
@@ -210,7 +208,7 @@ def test_a_crowd_gets_the_right_bytes_from_a_few_threads():
             Slow.waiting -= is_counted
             return await super().get(key, prototype, byte_range)
 
-    store = stored(weather(20), abs_error=0.01, tile={"time": 1}, **FAST)
+    store = stored(weather(20), abs_error=0.01, tile={"time": 1})
     with serving(Slow(store)) as url, ThreadPoolExecutor(20) as pool:
         chunks = list(pool.map(lambda step: fetch(url, f"/zarr/t/c/{step}/0/0").body, range(20)))
     assert b"".join(chunks) == mgard_dask.open_dataset(store).t.values.astype("<f4").tobytes()
@@ -229,7 +227,7 @@ def test_a_range_of_bytes(url, asked, part):
 
 
 def test_the_store_may_itself_be_behind_a_url(tmp_path):
-    mgard_dask.compress(weather(), tmp_path / "s.zarr", abs_error=0.01, **FAST)
+    mgard_dask.compress(weather(), tmp_path / "s.zarr", abs_error=0.01)
     with static_host(tmp_path) as host, serving(f"{host}/s.zarr") as url:
         xr.testing.assert_equal(through(url), mgard_dask.open_dataset(tmp_path / "s.zarr"))
         assert fetch(url, "/view/store").json()["name"] == "s.zarr"
@@ -237,7 +235,7 @@ def test_the_store_may_itself_be_behind_a_url(tmp_path):
 
 def test_groups_are_kept():
     tree = xr.DataTree.from_dict({"/": weather(2)[["n"]], "/a/b": weather(2)[["t"]]})
-    store = stored(tree, abs_error=0.01, **FAST)
+    store = stored(tree, abs_error=0.01)
     with serving(store) as url:
         served = xr.open_datatree(f"{url}/zarr", engine="zarr").load()
         np.testing.assert_array_equal(through(url, "/zarr/a/b").t, served["a/b"].t)

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import xarray as xr
-from support.faults import FAST, GUARD, Watched, read, weather
+from support.faults import GUARD, Watched, read, weather
 
 import mgard_dask
 from mgard_dask.coding.entropy import bands
@@ -16,7 +16,7 @@ DATA = weather(40, shape=(33, 64))
 
 
 def written(**options):
-    mgard_dask.compress(DATA, store := Watched(), **{"abs_error": [0.5, 0.01], **FAST} | options)
+    mgard_dask.compress(DATA, store := Watched(), **{"abs_error": [0.5, 0.01]} | options)
     return store
 
 

@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import xarray as xr
 from support.faults import (
-    FAST,
     GUARD,
     SETTINGS,
     Counted,
@@ -120,7 +119,7 @@ def test_arrays_and_groups_take_each_other_s_places(tmp_path):
     nested = xr.DataTree.from_dict({"n": xr.Dataset({"c": 1, "0": ("x", [1, 2]), "level_0": OLD.t.variable})})
     scalars = xr.Dataset({"n": 5, "t": 2.5, "T": ("x", [1, 2])})
     for data in (OLD, nested, scalars, OLD, scalars, nested, OLD):
-        report = mgard_dask.compress(data, tmp_path / "a.zarr", abs_error=0.01, mode="w", **FAST)
+        report = mgard_dask.compress(data, tmp_path / "a.zarr", abs_error=0.01, mode="w")
         mgard_dask.verify(tmp_path / "a.zarr", data)
         assert report.stored_bytes == sum(map(len, contents(tmp_path / "a.zarr").values()))
 

@@ -8,7 +8,7 @@ import pickle
 import dask
 import pytest
 import xarray as xr
-from support.faults import FAST, SETTINGS, Watched, assert_holds, contents, undisturbed, weather
+from support.faults import SETTINGS, Watched, assert_holds, contents, undisturbed, weather
 from support.servers import static_host
 from zarr.storage import MemoryStore, WrapperStore
 
@@ -171,7 +171,7 @@ def twice(graph, wanted, **options):
 @pytest.mark.parametrize("is_folder", [True, False])
 @pytest.mark.slow
 def test_every_task_can_run_twice_and_so_can_the_whole_graph(tmp_path, kind, is_folder):
-    data, settings = weather(8), {"range_rel_error": 1e-3, "mean_error": ("coslat", 1e-3), "tile": {"time": 2}, **FAST}
+    data, settings = weather(8), {"range_rel_error": 1e-3, "mean_error": ("coslat", 1e-3), "tile": {"time": 2}}
     store, once = tmp_path / "a.zarr" if is_folder else MemoryStore(), MemoryStore()
     options = {"new": settings, "overwrite": settings | {"mode": "w"}, "append": {"append_dim": "time"}}[kind]
     for each in (store, once) if kind != "new" else ():

@@ -11,7 +11,7 @@ import dask
 import numpy as np
 import pytest
 from support import ROOT
-from support.faults import COPY, FAST, GUARD, contents, read, store_of, undisturbed, weather
+from support.faults import COPY, GUARD, contents, read, store_of, undisturbed, weather
 
 import mgard_dask
 from mgard_dask import StoreError
@@ -28,7 +28,7 @@ SMALL = 20e6  # Bytes that a refusal may allocate.
 
 @pytest.fixture(scope="module")
 def whole():
-    objects = undisturbed(DATA, abs_error=0.01, tile={"time": 1}, **FAST)
+    objects = undisturbed(DATA, abs_error=0.01, tile={"time": 1})
     read(store_of(objects))  # Imports and kernels must not count as memory.
     return objects
 
@@ -123,12 +123,12 @@ def test_a_manifest_that_inflates_beyond_the_limit_is_refused():
 
 def test_a_crafted_token_leads_no_deletion_outside_the_store(tmp_path):
     for name in ("a", "b"):
-        mgard_dask.compress(DATA, tmp_path / name, abs_error=0.01, **FAST)
+        mgard_dask.compress(DATA, tmp_path / name, abs_error=0.01)
     token = tmp_path / "a" / "manifest.mgard" / f"job-{'0' * 32}" / "zarr.json"
     token.parent.mkdir()
     token.write_text(json.dumps({"attributes": {"nodes": ["../b/t", str(tmp_path / "b/t"), "", ".."], "intent": {}}}))
     mgard_dask.repair(tmp_path / "a")
-    assert contents(tmp_path / "a") == contents(tmp_path / "b") == undisturbed(DATA, abs_error=0.01, **FAST)
+    assert contents(tmp_path / "a") == contents(tmp_path / "b") == undisturbed(DATA, abs_error=0.01)
 
 
 def test_a_huge_root_is_not_read(tmp_path):

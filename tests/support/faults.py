@@ -19,9 +19,8 @@ import mgard_dask
 
 COPY, PLAN = "manifest.mgard/zarr.json", "manifest.mgard/plan/zarr.json"
 
-# One tile a step, in shards of two. Order and stencil are fixed because tuning would take most of the time.
-FAST = {"order": 3, "stencil": "centered"}
-SETTINGS = {"abs_error": 0.01, "tile": {"time": 1}, **FAST}
+# One tile a step, in shards of two.
+SETTINGS = {"abs_error": 0.01, "tile": {"time": 1}}
 GUARD = 300  # Seconds after which a test is taken to hang.
 
 

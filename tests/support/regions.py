@@ -3,10 +3,10 @@
 from zarr.storage import MemoryStore
 
 import mgard_dask
-from support.faults import FAST, weather
+from support.faults import weather
 
 DATA, OTHER = weather(12), weather(12, seed=1)
-SETTINGS = {"abs_error": 0.01, "tile": {"time": 5}, **FAST}
+SETTINGS = {"abs_error": 0.01, "tile": {"time": 5}}
 
 
 def written(data=DATA, **options):

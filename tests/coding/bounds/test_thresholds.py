@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.faults import FAST, read, weather
+from support.faults import read, weather
 
 import mgard_dask
 
@@ -32,7 +32,7 @@ def sides(values):
 )
 def test_values_stay_on_their_sides_through_appends_and_compacting(dtype, options):
     data, store = field(dtype), {}
-    report = mgard_dask.compress(data.isel(time=slice(4)), store, thresholds={"t": THRESHOLDS}, **options, **FAST)
+    report = mgard_dask.compress(data.isel(time=slice(4)), store, thresholds={"t": THRESHOLDS}, **options)
     mgard_dask.compress(data.isel(time=slice(4, 6)), store, append_dim="time")
     mgard_dask.compact(store)
     for tier in [None, 2] if options.get("abs_error") == [2, 0.3] else [None]:
@@ -43,13 +43,13 @@ def test_values_stay_on_their_sides_through_appends_and_compacting(dtype, option
 
 def test_wet_days_stay_wet_and_dry_ones_dry():
     data = (weather(4).t - 280).clip(0) ** 4
-    mgard_dask.compress(data, store := {}, range_rel_error=0.01, thresholds=0, **FAST)
+    mgard_dask.compress(data, store := {}, range_rel_error=0.01, thresholds=0)
     assert np.array_equal(read(store).t > 0, data > 0)
 
 
 def test_verify_notices_a_value_on_the_other_side():
     data = field("f4")
-    mgard_dask.compress(data, store := {}, abs_error=0.3, thresholds=[280], **FAST)
+    mgard_dask.compress(data, store := {}, abs_error=0.3, thresholds=[280])
     nudged = read(store)
     nudged.t[0, 0] = nudged.t[0, 0].where(nudged.t[0, 0] != 280, 279.99)
     with pytest.raises(mgard_dask.StoreError, match="which breaks thresholds"):

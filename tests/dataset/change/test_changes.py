@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from support.faults import FAST, Watched, assert_holds, contents, read, weather
+from support.faults import Watched, assert_holds, contents, read, weather
 
 import mgard_dask
 
@@ -15,7 +15,7 @@ DATA = weather(12)
 
 
 def written(data=DATA, **options):
-    mgard_dask.compress(data, store := Watched(), **{"abs_error": 0.01, "tile": {"time": 4}, **FAST} | options)
+    mgard_dask.compress(data, store := Watched(), **{"abs_error": 0.01, "tile": {"time": 4}} | options)
     return store
 
 
@@ -77,10 +77,10 @@ def test_dropping_an_append_gives_the_store_back():
 
 
 def test_a_dropped_variable_leaves_nothing_and_can_be_added_again(tmp_path):
-    mgard_dask.compress(DATA, store := tmp_path / "s", abs_error=0.5, mean_error=("coslat", 0.01), **FAST)
+    mgard_dask.compress(DATA, store := tmp_path / "s", abs_error=0.5, mean_error=("coslat", 0.01))
     mgard_dask.drop(store, "t")
     assert not (store / "t").exists() and list(read(store)) == ["n"]
-    mgard_dask.compress(DATA.t, store, mode="a", abs_error=0.01, **FAST)
+    mgard_dask.compress(DATA.t, store, mode="a", abs_error=0.01)
     assert_holds(store, DATA)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support import plain_reader
-from support.faults import FAST, contents, read
+from support.faults import contents, read
 from zarr.storage import MemoryStore
 
 import mgard_dask
@@ -46,7 +46,7 @@ class Model:
         self.tiers = settings.get("abs_error") if isinstance(settings.get("abs_error"), list) else [None]
         self.hours = list(range(100, 100 + self.rng.integers(1, 14)))
         self.source, self.seen, self.names = steps(self.rng, self.hours), {}, []
-        mgard_dask.compress(self.source, self.store, levels=2, **FAST, **settings)
+        mgard_dask.compress(self.source, self.store, levels=2, **settings)
         self.check()
 
     def some(self):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from support.faults import FAST, read
+from support.faults import read
 
 import mgard_dask
 
@@ -13,7 +13,7 @@ def written(lon, name="lon", **attrs):
     values = np.broadcast_to(np.cos(np.deg2rad(lon.astype(float))), (9, len(lon)))
     variables = {"t": (("lat", name), values), "cells": ((name, "side"), lon[:, None] + np.array([0, 5]))}
     coordinate = (name, lon, {"bounds": "cells", **attrs})
-    mgard_dask.compress(xr.Dataset(variables, {name: coordinate}), store := {}, abs_error=1e-3, levels=2, **FAST)
+    mgard_dask.compress(xr.Dataset(variables, {name: coordinate}), store := {}, abs_error=1e-3, levels=2)
     return store
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from support.faults import FAST, Watched, assert_holds, contents, read, weather
+from support.faults import Watched, assert_holds, contents, read, weather
 
 import mgard_dask
 from mgard_dask import MgardWarning
@@ -13,14 +13,14 @@ WIND = weather(6, seed=3).t.rename("u")
 
 
 def written(data=DATA, **options):
-    mgard_dask.compress(data, store := Watched(), **{"abs_error": 0.01, **FAST} | options)
+    mgard_dask.compress(data, store := Watched(), **{"abs_error": 0.01} | options)
     return store
 
 
 def test_added_variables_have_their_own_bounds_and_grow_with_the_rest():
     old = contents(store := written(DATA.isel(time=slice(4))))
     more = DATA.assign(u=WIND, T=WIND + 1, area=WIND[0].drop_vars("time"))
-    report = mgard_dask.compress(more.isel(time=slice(4)), store, mode="a", abs_error=0.1, **FAST)
+    report = mgard_dask.compress(more.isel(time=slice(4)), store, mode="a", abs_error=0.1)
     assert list(report.variables) == ["u", "T", "area"]
     assert all(contents(store)[key] == data for key, data in old.items() if key.startswith("t/"))
     assert len({key.lower() for key in contents(store)}) == len(contents(store))
@@ -38,7 +38,7 @@ def test_a_variable_derived_from_the_store_can_be_added_to_it():
 
 def test_a_group_can_be_added_to_a_store_that_was_replaced():
     mgard_dask.compress(DATA, store := written(), mode="w", abs_error=0)
-    mgard_dask.compress(xr.DataTree.from_dict({"/wind": WIND.to_dataset()}), store, mode="a", abs_error=0.1, **FAST)
+    mgard_dask.compress(xr.DataTree.from_dict({"/wind": WIND.to_dataset()}), store, mode="a", abs_error=0.1)
     assert np.abs(read(store, group="wind").u - WIND).max() <= 0.1
     assert_holds(store, DATA)
     mgard_dask.verify(store)
@@ -63,7 +63,7 @@ def test_variables_that_do_not_fit_are_refused_and_change_nothing(message):
 
 
 def test_another_programs_array_is_not_written_over(tmp_path):
-    mgard_dask.compress(DATA, tmp_path / "s", abs_error=0.01, **FAST)
+    mgard_dask.compress(DATA, tmp_path / "s", abs_error=0.01)
     xr.Dataset({"u": ("x", [1, 2])}).to_zarr(tmp_path / "s", mode="a", consolidated=False)
     with pytest.raises(ValueError, match="another program has put an array at 'u'"):
         mgard_dask.compress(WIND, tmp_path / "s", mode="a", abs_error=0.1)
@@ -71,7 +71,7 @@ def test_another_programs_array_is_not_written_over(tmp_path):
 
 def test_a_tighter_bound_for_a_stored_variable_is_not_promised():
     with pytest.warns(MgardWarning, match="'t', which keeps its looser bound"):
-        mgard_dask.compress(DATA.assign(u=WIND), written(), mode="a", abs_error=0.001, **FAST)
+        mgard_dask.compress(DATA.assign(u=WIND), written(), mode="a", abs_error=0.001)
 
 
 @pytest.mark.parametrize(("steps", "remedy"), [([0], "compact"), ([4, 3], "compact"), ([3, 3], "drop.*compact")])

@@ -4,7 +4,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from support.faults import COPY, FAST, SETTINGS, Watched, assert_holds, contents, failing, read, weather
+from support.faults import COPY, SETTINGS, Watched, assert_holds, contents, failing, read, weather
 from zarr.storage import MemoryStore
 
 import mgard_dask
@@ -43,7 +43,7 @@ def append(data, store, **options):
 @pytest.mark.slow
 def test_appends_of_any_length_and_chunking_leave_old_values_as_they_were(settings):
     data = DATA.assign(t=DATA.t.where((DATA.lat < 50) | (DATA.lon > 100)))
-    store = stored(data.isel(time=slice(11)), **settings, **FAST)
+    store = stored(data.isel(time=slice(11)), **settings)
     for start, stop, chunks in [(11, 12, None), (12, 21, {"time": 2, "lat": 7}), (21, 21, None), (21, 24, {"lon": 5})]:
         before, opened, more = read(store), mgard_dask.open_dataset(store), data.isel(time=slice(start, stop))
         append(more.transpose("lon", "time", "lat").chunk(chunks) if chunks else more, store)
@@ -63,7 +63,7 @@ def test_appending_along_an_inner_dimension():
 
 
 def test_a_share_of_the_range_stays_the_absolute_bound_that_it_was():
-    store = stored(range_rel_error=1e-3, **FAST)
+    store = stored(range_rel_error=1e-3)
     bound = mgard_dask.verify(store)["t"].bounds["abs_error"]
     wider = TAIL.assign(t=TAIL.t * 50)
     with pytest.warns(mgard_dask.MgardWarning, match="fixed by the first write"):
@@ -185,7 +185,7 @@ def test_a_damaged_append_is_not_reported_as_done():
         append(TAIL, store, resume=True)
 
 
-TIERS = {"abs_error": [1.0, 0.1, 0.01], "tile": {"time": 9}, **FAST}
+TIERS = {"abs_error": [1.0, 0.1, 0.01], "tile": {"time": 9}}
 
 
 def test_dropping_a_tier_keeps_the_others_and_allows_appends():

@@ -5,7 +5,7 @@ import math
 import pytest
 import xarray as xr
 from support.cli import succeed
-from support.faults import FAST, weather
+from support.faults import weather
 
 import mgard_dask
 from mgard_dask import MgardWarning
@@ -14,7 +14,7 @@ DATA = weather(4)[["t"]]
 
 
 def written(data=DATA, **options):
-    mgard_dask.compress(data, store := {}, **options, **FAST)
+    mgard_dask.compress(data, store := {}, **options)
     return store
 
 
@@ -38,7 +38,7 @@ def test_a_range_that_cannot_stand_for_later_steps(scale):
 def test_errors_add_up_from_store_to_store_to_export(tmp_path):
     first = mgard_dask.open_dataset(written(abs_error=[0.5, 0.1]), abs_error=0.5)
     with pytest.warns(MgardWarning, match=r"before, within 0\.5\. Its error against the original may now be 0\.75"):
-        report = mgard_dask.compress(first, tmp_path / "b.zarr", abs_error=0.25, **FAST)
+        report = mgard_dask.compress(first, tmp_path / "b.zarr", abs_error=0.25)
     assert report["t"].total_error == 0.75 and "total error 0.75" in repr(mgard_dask.info(tmp_path / "b.zarr"))
     succeed("decompress", tmp_path / "b.zarr", tmp_path / "b.nc")
     assert "0.875" in succeed("compress", tmp_path / "b.nc", tmp_path / "c.zarr", "--abs-error", "0.125").stderr
