@@ -33,8 +33,9 @@ from zarr.storage import LocalStore, WrapperStore
 import mgard_dask
 from mgard_dask.cli.main import main as command
 from mgard_dask.files.open import open_sources
+from mgard_dask.parallel.change import Change, execute
 from mgard_dask.parallel.clusters import Cluster
-from mgard_dask.store.format.manifest import with_settings
+from mgard_dask.store.format.manifest import with_arrays
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.target import existing_store
 
@@ -114,7 +115,7 @@ def write_outline(data, path):
     tiling = array.tiling.with_segments(0, [(0, data.sizes["time"])])
     checksums = np.random.default_rng(0).bytes(4 * math.prod(tiling.shard_counts)).hex()
     whole = replace(array, tiling=tiling, runs=(), checksums=checksums, is_tuned=True)
-    target.claim().commit(with_settings(target.manifest, [whole]))
+    execute(Change(target, with_arrays(target.manifest, [whole])))
 
 
 def start_of(call, terabytes, arguments, folder):

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from mgard_dask.dataset.change.attributes import update_attrs
     from mgard_dask.dataset.change.compact import compact
     from mgard_dask.dataset.change.drop import drop
+    from mgard_dask.dataset.change.drop_tier import drop_tier
+    from mgard_dask.dataset.change.repair import repair
     from mgard_dask.dataset.info import Info, info
     from mgard_dask.dataset.read.open import open_dataset, progressive
     from mgard_dask.dataset.report import Report
@@ -23,8 +25,6 @@ if TYPE_CHECKING:
     from mgard_dask.dataset.write.create import create
     from mgard_dask.decomposition.api import decompose, open_decomposition, recompose
     from mgard_dask.decomposition.result import Decomposition
-    from mgard_dask.store.documents import repair
-    from mgard_dask.store.tiers import drop_tier
 
 __all__ = [
     "Decomposition",
@@ -58,6 +58,8 @@ _HOMES = {
     "dataset.change.attributes": ("update_attrs",),
     "dataset.change.compact": ("compact",),
     "dataset.change.drop": ("drop",),
+    "dataset.change.drop_tier": ("drop_tier",),
+    "dataset.change.repair": ("repair",),
     "dataset.info": ("Info", "info"),
     "dataset.read.open": ("open_dataset", "progressive"),
     "dataset.report": ("Report",),
@@ -66,8 +68,6 @@ _HOMES = {
     "dataset.write.create": ("create",),
     "decomposition.api": ("decompose", "open_decomposition", "recompose"),
     "decomposition.result": ("Decomposition",),
-    "store.documents": ("repair",),
-    "store.tiers": ("drop_tier",),
 }
 
 

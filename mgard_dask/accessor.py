@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mgard_dask.dataset.write.keywords import CompressOptions, PerVariable, Region, Tiers
+from mgard_dask.settings.keywords import DEFAULT_PROJECTOR, CompressOptions, PerVariable, Region, Tiers
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -50,7 +50,7 @@ class Accessor:
         exact: PerVariable[Sequence[float]] = None,
         thresholds: PerVariable[Sequence[float]] = None,
         plain: bool | str | Sequence[str] = False,
-        projector: str = "dg",
+        projector: str = DEFAULT_PROJECTOR,
         order: int | str = "auto",
         stencil: str = "auto",
         dims: Sequence[str] | None = None,
@@ -58,6 +58,7 @@ class Accessor:
         tile: Mapping[str, int] | None = None,
         access: str = "auto",
         mesh: Any = "auto",
+        group: str | None = None,
         mode: str | None = None,
         resume: bool = False,
         append_dim: str | None = None,

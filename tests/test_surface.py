@@ -15,8 +15,9 @@ from support.api import climate, run_python
 
 import mgard_dask
 from mgard_dask import accessor
-from mgard_dask.dataset.write.keywords import CompressOptions
 from mgard_dask.server.app import page_files
+from mgard_dask.settings.keywords import CompressOptions, CreateOptions
+from mgard_dask.settings.table import KEYWORDS
 
 
 def test_results_have_the_exported_types():
@@ -37,9 +38,13 @@ def test_the_accessor_takes_what_the_function_takes(name):
     assert parameters(getattr(accessor.ArrayAccessor, name)) == parameters(getattr(mgard_dask, name))
 
 
-def test_the_typed_keywords_are_those_of_compress():
+def test_the_typed_keywords_and_the_table_are_those_of_compress():
     keywords = {name for name, _, _ in parameters(mgard_dask.compress)}
     assert set(typing.get_type_hints(CompressOptions)) == keywords - {"store", "compute"}
+    assert set(KEYWORDS) == keywords - {"store", "compute", "storage_options"}
+    assert {name for name, row in KEYWORDS.items() if row.is_for_create} == set(CreateOptions.__annotations__) - {
+        "storage_options"
+    }
 
 
 METHODS = [each for name, each in inspect.getmembers(accessor.ArrayAccessor, inspect.isfunction) if name[0] != "_"]

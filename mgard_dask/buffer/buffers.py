@@ -15,9 +15,9 @@ from mgard_dask.coding.bounds.pointwise import AbsoluteBound, RelativeBound
 from mgard_dask.coding.decoder import TileDecoder
 from mgard_dask.coding.encoder import encode_tile
 from mgard_dask.coding.exact.block import decode_block, encode_block
-from mgard_dask.coding.settings import Geometry, Scheme
+from mgard_dask.coding.settings import Choices, Geometry, Scheme
 from mgard_dask.coding.streams import EXACT, Layer, Summary, stream_names
-from mgard_dask.coding.tuning import Choices, sample_windows, tile_windows, tune
+from mgard_dask.coding.tuning import sample_windows, tile_windows, tune
 from mgard_dask.coding.wire import ByteReader, section, varint
 from mgard_dask.errors import StoreError
 from mgard_dask.jit import scratch

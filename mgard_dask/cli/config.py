@@ -6,6 +6,9 @@ from typing import Any
 from mgard_dask.cli import values
 from mgard_dask.cli.config_text import read_yaml
 from mgard_dask.errors import suggest
+from mgard_dask.settings import text
+from mgard_dask.settings.options import OTHERS
+from mgard_dask.settings.table import KEYWORDS, Form, Keyword
 
 
 def _text(value: Any) -> str:
@@ -23,7 +26,7 @@ def _texts(value: Any) -> list[str]:
 
 
 def _count(value: Any) -> int:
-    if (count := values.whole(_text(value))) < 1:
+    if (count := text.whole(_text(value))) < 1:
         raise ValueError(f"{count} is not 1 or more")
     return count
 
@@ -34,8 +37,8 @@ def _switch(value: Any) -> bool:
     return str(value).lower() == "true"
 
 
-def _plain(value: Any) -> list[str]:
-    return [values.ALL] * value if isinstance(value, bool) else _texts(value)
+def _all_or_names(value: Any) -> list[str]:
+    return [OTHERS] * value if isinstance(value, bool) else _texts(value)
 
 
 def _mapping(value: Any) -> dict[str, Any]:
@@ -57,7 +60,9 @@ def _by_name(mapping: Any, read: Callable[[Any], Any]) -> dict[str, Any]:
 def _region(value: Any) -> list[str]:
     """As the flag's texts."""
     return (
-        [f"{dim}={text}" for dim, text in _by_name(value, _text).items()] if isinstance(value, dict) else _texts(value)
+        [f"{dim}={steps}" for dim, steps in _by_name(value, _text).items()]
+        if isinstance(value, dict)
+        else _texts(value)
     )
 
 
@@ -72,21 +77,32 @@ def _bound(read: Callable[[str], Any]) -> Callable[[Any], values.ByName]:
         if not isinstance(value, dict):
             return {None: read(",".join(_texts(value)))}
         by_name = _by_name(value, lambda each: read(",".join(_texts(each))))
-        return {None if name == values.ALL else name: each for name, each in by_name.items()}
+        return {None if name == OTHERS else name: each for name, each in by_name.items()}
 
     return parse
 
 
+def _reader(row: Keyword) -> Callable[[Any], Any]:
+    """Single values and names stay text, as those of flags are."""
+    if row.read is text.switch_or_path:
+        return lambda value: str(value) if isinstance(value, bool) else _text(value)
+    readers: dict[Form, Callable[[Any], Any]] = {
+        Form.VALUE: _text,
+        Form.SWITCH: _switch,
+        Form.NAMES: _texts,
+        Form.ALL_OR_NAMES: _all_or_names,
+        Form.BY_VARIABLE: _bound(row.read),
+        Form.BY_DIM: lambda value: _by_name(value, _count),
+        Form.STEPS: _region,
+    }
+    return readers[row.form]
+
+
 KEYS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(("inputs", "variables", "dims"), _texts),
-    **dict.fromkeys(("output", "concat_dim", "append_dim", "mode", "projector", "order", "stencil", "levels"), _text),
-    **{option: _bound(read) for option, read in values.BOUNDS.items()},
-    "plain": _plain,
-    "mesh": lambda value: str(value) if isinstance(value, bool) else _text(value),
-    "access": _text,
-    "region": _region,
-    "tile": lambda value: _by_name(value, _count),
-    **dict.fromkeys(("overwrite", "resume"), _switch),
+    **{name: _reader(row) for name, row in KEYWORDS.items()},
+    **dict.fromkeys(("inputs", "variables"), _texts),
+    **dict.fromkeys(("output", "concat_dim"), _text),
+    "overwrite": _switch,
     "storage_options": _mapping,
     "cluster": _cluster,
     **dict.fromkeys(("scheduler", "memory_limit"), _text),

@@ -20,6 +20,8 @@ _FAILED, _INTERRUPTED = 1, 130
 def _as_typed(value: Any) -> str:
     if isinstance(value, Mapping):
         return ",".join(f"{name}={_as_typed(each)}" for name, each in value.items())
+    if isinstance(value, slice):
+        return f"[{value.start}:{value.stop}]"
     if isinstance(value, list | tuple):
         return ",".join(map(_as_typed, value))
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -16,17 +16,16 @@ from mgard_dask.cli.paths import NETCDF_SUFFIXES, UNWRITTEN_SUFFIXES, refuse_ove
 from mgard_dask.cli.selection import only_variables, parse_steps
 from mgard_dask.dataset.inputs import Data, Inputs
 from mgard_dask.dataset.tables import printable
-from mgard_dask.dataset.write.compress import compress
+from mgard_dask.dataset.write.compress import compress, target_for
 from mgard_dask.dataset.write.create import create
 from mgard_dask.dataset.write.estimate import estimate, plan
-from mgard_dask.dataset.write.modes import Mode, mode_of
-from mgard_dask.dataset.write.plan import blanket_labels
 from mgard_dask.errors import Option, OptionError, folded, unknown_name
 from mgard_dask.files.open import bytes_of, expand_inputs, open_sources
+from mgard_dask.settings.options import OTHERS, Options, named_by
+from mgard_dask.settings.table import KEYWORDS, Form
+from mgard_dask.settings.text import InFile
 from mgard_dask.store.objects import Objects
-from mgard_dask.store.target import existing_store, find_target
 
-_PASSED_ON = ("projector", "stencil", "access", "resume", "append_dim")
 _LIKE_A_BOUND = re.compile(r"([^/]+=)?(0?\.\d+|\d(\.\d+)?e-\d+)")
 
 
@@ -41,7 +40,7 @@ def _ends(paths: Sequence[str], config: Mapping[str, Any], plain: Sequence[str])
         inputs = paths
     elif paths:
         inputs, output = paths[:-1] or inputs, paths[-1]
-    if (not inputs or output is None) and (taken := set(plain) - {values.ALL}):
+    if (not inputs or output is None) and (taken := set(plain) - {OTHERS}):
         raise click.UsageError(f"--plain took {min(taken)!r} for a variable. Put a bare --plain after the paths.")
     if not inputs or output is None:
         raise click.UsageError("Give at least one input and then the output, or a --config that names them.")
@@ -73,17 +72,7 @@ def _mode(settings: Mapping[str, Any]) -> str | None:
     return "w"
 
 
-def _bound(inputs: Inputs, by_name: values.ByName) -> Any:
-    """Convert a bound to the form that `compress` takes: one value, or a mapping that names every bounded variable."""
-    if set(by_name) == {None}:
-        return by_name[None]
-    named = {name: value for name, value in by_name.items() if name is not None}
-    if None not in by_name:
-        return named
-    return dict.fromkeys(blanket_labels(inputs), by_name[None]) | named
-
-
-def _opened_bound(stack: contextlib.ExitStack, output: str, storage: Mapping[str, Any], bound: values.InFile) -> Any:
+def _opened_bound(stack: contextlib.ExitStack, output: str, storage: Mapping[str, Any], bound: InFile) -> Any:
     refuse_overlap(output, [bound.path])
     inputs = Inputs(data := open_sources([bound.path], storage_options=storage))
     stack.callback(data.close)
@@ -93,56 +82,59 @@ def _opened_bound(stack: contextlib.ExitStack, output: str, storage: Mapping[str
     return inputs.with_inherited[group][name]
 
 
-def _with_files_opened(bound: Any, opened: Callable[[values.InFile], Any]) -> Any:
+def _with_files_opened(bound: Any, opened: Callable[[InFile], Any]) -> Any:
     if isinstance(bound, dict):
         return {name: _with_files_opened(each, opened) for name, each in bound.items()}
-    return opened(bound) if isinstance(bound, values.InFile) else bound
-
-
-def _plain(inputs: Inputs, known: Sequence[str], texts: Sequence[str]) -> bool | list[str]:
-    names = values.names(texts, known)
-    for name in names:
-        if name != values.ALL and name not in known:
-            raise unknown_name("plain", name, "variable", known)
-    return values.ALL in names or [name for name in names if name in inputs.variables]
+    return opened(bound) if isinstance(bound, InFile) else bound
 
 
 def _keywords(
-    data: Data, known: Sequence[str], config: Mapping[str, Any], given: Mapping[str, Any], settings: Mapping[str, Any]
+    inputs: Inputs,
+    known: Sequence[str],
+    config: Mapping[str, Any],
+    given: Mapping[str, Any],
+    settings: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """Return the keywords for `compress`.
+    """Return the keywords for `compress`, other than its region.
 
     `known` includes the variables that --variables left out, since a config file may have bounds for those.
     """
-    inputs = Inputs(data)
-    keywords = {key: settings[key] for key in _PASSED_ON if key in settings} | {"mode": _mode(settings)}
-    for option, read in values.BOUNDS.items():
-        flagged = values.by_name(option, given[option], known, read)
-        merged = flagged if None in flagged else config.get(option, {}) | flagged
-        for name in merged:
-            if name is not None and name not in known:
-                raise unknown_name(option, name, "variable", known)
-            if name is not None and name in flagged and name not in inputs.variables:
-                raise OptionError(Option(option), f" names {name!r}, which --variables leaves out. Add it there.")
-        if merged := {name: value for name, value in merged.items() if name is None or name in inputs.variables}:
-            keywords[option] = _bound(inputs, merged)
-    keywords["plain"] = _plain(inputs, known, settings.get("plain", ()))
-    dims = {str(dim) for variable in inputs.variables.values() for dim in variable.dims}
-    tile = values.by_name("tile", given["tile"], dims, values.one_whole)
-    if None in tile:
-        raise ValueError(f"--tile {tile[None]} names no dimension. Write DIM=N, such as lat=256,lon=256.")
-    keywords["tile"] = config.get("tile", {}) | tile or None
-    keywords["dims"] = values.names(settings["dims"], dims) if "dims" in settings else None
-    if [word.lower() for word in keywords["dims"] or () if word not in dims] == ["auto"]:
-        keywords["dims"] = None
-    if "mesh" in settings:
-        keywords["mesh"] = {"false": False, "true": True}.get(folded(settings["mesh"]), settings["mesh"])
-    for option in {"order", "levels"} & settings.keys():
-        try:
-            keywords[option] = values.whole_or_auto(str(settings[option]))
-        except ValueError as error:
-            raise ValueError(f"--{option}: {error}, or auto.") from None
-    return keywords
+
+    def is_left_out(name: str | None) -> bool:
+        return name is not None and bool(named_by(name, known)) and not named_by(name, inputs.variables)
+
+    dims, keywords = {str(dim) for own in inputs.dims.values() for dim in own}, dict[str, Any]()
+    for option in KEYWORDS.keys() & settings.keys():
+        row, value = KEYWORDS[option], settings[option]
+        if row.form is Form.BY_VARIABLE:
+            flagged = values.by_name(option, given[option], known, row.read)
+            if left_out := list(filter(is_left_out, flagged)):
+                raise OptionError(
+                    Option(option), f" names {left_out[0]!r}, which --variables leaves out. Add it there."
+                )
+            merged = flagged if None in flagged else config.get(option, {}) | flagged
+            keywords[option] = {name: bound for name, bound in merged.items() if not is_left_out(name)}
+        elif row.form is Form.BY_DIM:
+            flagged = values.by_name(option, given[option], dims, row.read)
+            if None in flagged:
+                raise ValueError(
+                    f"--{option} {flagged[None]} names no dimension. Write DIM=N, such as lat=256,lon=256."
+                )
+            keywords[option] = config.get(option, {}) | flagged
+        elif row.form is Form.ALL_OR_NAMES:
+            names = values.names(value, known)
+            keywords[option] = OTHERS in names or [name for name in names if not is_left_out(name)]
+        elif row.form is Form.NAMES:
+            names = values.names(value, dims)
+            keywords[option] = None if [name.lower() for name in names if name not in dims] == ["auto"] else names
+        elif row.form is Form.SWITCH:
+            keywords[option] = value
+        elif row.form is Form.VALUE:
+            try:
+                keywords[option] = row.read(value)
+            except ValueError as error:
+                raise OptionError(Option(option), f": {error}.") from None
+    return keywords | {"mode": _mode(settings)}
 
 
 def _rehearse(data: Data, keywords: Mapping[str, Any], settings: Mapping[str, Any], as_json: bool) -> None:
@@ -164,12 +156,9 @@ def _rehearse(data: Data, keywords: Mapping[str, Any], settings: Mapping[str, An
 
 def _refuse_early(data: Data, output: Objects, keywords: Mapping[str, Any]) -> None:
     """Check the options and the target before starting a cluster, which may wait for hours in a queue."""
-    kind = mode_of(keywords["mode"], keywords.get("append_dim"), keywords.get("region"))
-    if kind in (Mode.APPEND, Mode.REGION):
-        existing_store(output, is_shared=kind is Mode.REGION)
-    elif kind is not Mode.ADD:
+    options = Options.parse(keywords)
+    if target_for(output, Inputs(data), options).committed is None:
         plan(data, keywords)
-        find_target(output, keywords["mode"] == "w", keywords.get("resume", False))
 
 
 class _Job(NamedTuple):
@@ -198,7 +187,8 @@ def _opened_job(paths: Sequence[str], config_path: str | None, given: Mapping[st
     refuse_suffix(output, NETCDF_SUFFIXES + UNWRITTEN_SUFFIXES, "compress writes a Zarr store. End it in .zarr")
     with open_sources(files, concat_dim=settings.get("concat_dim"), storage_options=storage) as everything:
         data = only_variables(everything, settings.get("variables", ()))
-        keywords = _keywords(data, list(Inputs(everything).variables), config, given, settings)
+        group = settings.get("group", "").strip("/")
+        keywords = _keywords(Inputs(data, group), list(Inputs(everything, group).variables), config, given, settings)
         with contextlib.ExitStack() as stack:
             if "abs_error" in keywords:
                 opened = functools.cache(functools.partial(_opened_bound, stack, output, storage))

@@ -1,96 +1,13 @@
-"""Reads the text of flags: numbers, lists, and values by name. Ranges are checked by the library."""
+"""Reads the text of flags that hold lists of names, or values by name."""
 
 import json
-import os
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from mgard_dask.errors import Option, OptionError
 
-ALL = "*"  # In place of a name.
 ByName = dict[str | None, Any]  # None stands for all variables that are not named.
-
-
-def number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise ValueError(f"{text!r} is not a number. Write it like 0.01 or 1e-3, without units") from None
-
-
-def fraction(text: str) -> float:
-    return number(text[:-1]) / 100 if text.endswith("%") else number(text)
-
-
-def whole(text: str) -> int:
-    try:
-        return int(text)
-    except ValueError:
-        raise ValueError(f"{text!r} is not a whole number") from None
-
-
-def whole_or_auto(text: str) -> int | str:
-    return "auto" if text.lower() == "auto" else whole(text)
-
-
-def _parts(text: str) -> list[str]:
-    return [part.strip() for part in text.strip().strip("[]()").split(",")]
-
-
-def _each(read: Callable[[str], float]) -> Callable[[str], list[float]]:
-    return lambda text: [read(part) for part in _parts(text)]
-
-
-def _single(read: Callable[[str], Any]) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
-        if "," in text:
-            raise ValueError(f"{text!r} is several values, where one is allowed. Decimals take a point")
-        return read(text.strip())
-
-    return parse
-
-
-class InFile(NamedTuple):
-    """A variable of a file."""
-
-    path: str
-    name: str
-
-
-def _absolute(text: str) -> list[float] | InFile:
-    path, _, name = text.strip().rpartition(":")
-    if path and name:
-        return InFile(path, name)
-    if os.path.exists(text):
-        raise ValueError(f"{text!r} is a file. Name the variable in it that has the bounds, as in {text}:NAME")
-    return _each(number)(text)
-
-
-def _sobolev(text: str) -> list[float]:
-    if len(_parts(text)) != 2:
-        raise ValueError(f"{text!r} is not S,TOLERANCE. Try 1,0.5")
-    return _each(number)(text)
-
-
-def _mean(text: str) -> list[Any]:
-    weights, _, tolerance = text.rpartition(",")
-    if not weights.strip():
-        raise ValueError(f"{text!r} is not WEIGHTS,TOLERANCE. Try coslat,0.001")
-    return [weights.strip(), number(tolerance)]
-
-
-BOUNDS: dict[str, Callable[[str], Any]] = {
-    "abs_error": _absolute,
-    "range_rel_error": _each(fraction),
-    "point_rel_error": _single(fraction),
-    "rms_error": _single(number),
-    "sobolev_error": _sobolev,
-    "mean_error": _mean,
-    "exact": _each(number),
-    "thresholds": _each(number),
-}
-one_number, one_whole = _single(number), _single(whole)
 
 
 def _any_of(known: Iterable[str]) -> str:

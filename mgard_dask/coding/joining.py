@@ -272,7 +272,9 @@ class Joiner:
         parts, layers = self._joined_parts(unpacked), list[Layer]()
         geometry = with_length(pieces[0].geometry, self.axis, int(parts.lengths.sum()))
         for tier, olds in enumerate(zip(*(piece.layers for piece in pieces), strict=True)):
-            errors, (first, *_) = merge_errors([old.summary.errors for old in olds]), olds
+            first = olds[0]
+            pairs = zip(olds, pieces, strict=True)
+            errors = merge_errors([old.summary.errors.of_part(piece.in_use) for old, piece in pairs])
             errors = replace(errors, count=min(errors.count, math.prod(geometry.owned)))
             single, low, high = bool(parts.singles.all()), float(parts.lows.min()), float(parts.highs.max())
             summary = Summary(tier >= lossy, single and tier < lossy, low, high, errors, first.summary.refines)

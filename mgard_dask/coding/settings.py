@@ -55,6 +55,30 @@ class Scheme:
 
 
 @dataclass(frozen=True)
+class Choices:
+    """The transform options that the user gave. Tuning chooses those that are "auto"."""
+
+    projector: str = "dg"
+    order: int | str = "auto"
+    stencil: str = "auto"
+
+    @property
+    def allow_mesh(self) -> bool:
+        """Whether nothing was asked for that only the transform along a line has."""
+        return self.projector in ("dg", "auto") and self.order == self.stencil == "auto"
+
+    def predictors(self) -> list[list[tuple[int, bool]]]:
+        """Return lists of (order, centered). The first holds the starting point, and each other is a path to try."""
+        if isinstance(self.order, int):
+            can_slide = self.order % 2 == 1 and self.stencil != "element"
+            both = can_slide and self.stencil == "auto" and self.order > 1
+            return [[(self.order, can_slide)], [(self.order, False)] * both]
+        if self.stencil == "element":
+            return [[(2, False)], [(1, False)], [(3, False), (4, False)]]
+        return [[(3, True)], [(5, True), (7, True)], [(1, True)]]
+
+
+@dataclass(frozen=True)
 class Geometry:
     """One tile's place in the hierarchy of grids."""
 

@@ -6,7 +6,6 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from mgard_dask.coding.encoder import encode_tile
 from mgard_dask.coding.mesh.cells import Patch
 from mgard_dask.coding.missing import present
 from mgard_dask.coding.reconstruct import to_logarithm
-from mgard_dask.coding.settings import ACROSS_ORDERS, MESH, MESH_ORDERS, REGRESSION, Beside, Geometry, Scheme
+from mgard_dask.coding.settings import ACROSS_ORDERS, MESH, MESH_ORDERS, REGRESSION, Beside, Choices, Geometry, Scheme
 from mgard_dask.coding.streams import level_name
 
 _FEWEST_VALUES, _MOST_VALUES = 1 << 16, 1 << 19
@@ -38,30 +37,6 @@ _PROBE_VALUES, _MARGIN = 3 << 16, 1.05
 _CLEAR_LEAD = 1.12  # With this lead over DG on the probe, no tile needs to be tried.
 _MOST_PROBE_LOSS = 1.3  # Beyond this ratio the regression coder is not tried on the tiles.
 _FEWEST_PROBE_BYTES = 2048  # Fewer come from a few features of the field, and say little about the rest.
-
-
-@dataclass(frozen=True)
-class Choices:
-    """The transform options that the user gave. Tuning chooses those that are "auto"."""
-
-    projector: str = "dg"
-    order: int | str = "auto"
-    stencil: str = "auto"
-
-    @property
-    def allow_mesh(self) -> bool:
-        """Whether nothing was asked for that only the transform along a line has."""
-        return self.projector in ("dg", "auto") and self.order == self.stencil == "auto"
-
-    def predictors(self) -> list[list[tuple[int, bool]]]:
-        """Return lists of (order, centered). The first holds the starting point, and each other is a path to try."""
-        if isinstance(self.order, int):
-            can_slide = self.order % 2 == 1 and self.stencil != "element"
-            both = can_slide and self.stencil == "auto" and self.order > 1
-            return [[(self.order, can_slide)], [(self.order, False)] * both]
-        if self.stencil == "element":
-            return [[(2, False)], [(1, False)], [(3, False), (4, False)]]
-        return [[(3, True)], [(5, True), (7, True)], [(1, True)]]
 
 
 def sample_windows(shape: Sequence[int], tile: Sequence[int], others: int, budget: int = 0) -> list[tuple[slice, ...]]:

@@ -19,7 +19,7 @@ from mgard_dask.conventions.validity import (
 from mgard_dask.upstream.xarray import decode_cf_variable, encode_cf_variable, is_in_memory
 
 # xarray moves these from the attributes to the encoding, and back on saving.
-_LINKS = (
+LINKS = (
     "coordinates",
     "bounds",
     "climatology",
@@ -42,7 +42,7 @@ def kept_encoding(variable: xr.Variable, lossy: bool) -> dict:
     the encoding describes.
     """
     encoding = variable.encoding
-    kept: dict[str, Any] = {key: encoding[key] for key in _LINKS if isinstance(encoding.get(key), str)}
+    kept: dict[str, Any] = {key: encoding[key] for key in LINKS if isinstance(encoding.get(key), str)}
     # None tells xarray not to write the attribute.
     kept |= {key: None for key in ("coordinates", "_FillValue") if encoding.get(key, "") is None}
     if not isinstance(variable.dtype, np.dtype):

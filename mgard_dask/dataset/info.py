@@ -1,7 +1,6 @@
 """What a store holds, from its metadata and records."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,18 +18,12 @@ from mgard_dask.store.fetching import Fetcher
 from mgard_dask.store.format.manifest import Compressed, Variable
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.reading import TileReader
-from mgard_dask.store.stats import Stats, merge_stats, shard_stats
-
-_SHARDS_TOGETHER = 16
+from mgard_dask.store.stats import recorded_stats
 
 
 def _compressed(objects: Objects, entry: Variable, array: Compressed) -> dict[str, Any]:
-    tiling, scheme, fetcher, tallies = array.tiling, array.scheme, Fetcher(objects, array), list[Stats]()
-    shards = tiling.shards()
-    while batch := [tiling.tiles_in(shard) for shard in itertools.islice(shards, _SHARDS_TOGETHER)]:
-        records = fetcher.records(list(itertools.chain(*batch)), array.bounds.tiers)
-        tallies = [merge_stats([*tallies, *(shard_stats(array, {t: records[t] for t in tiles}) for tiles in batch)])]
-    tally, places = merge_stats(tallies), [tiling.axes.index(axis) for axis in range(len(entry.dims))]
+    tiling, scheme, fetcher = array.tiling, array.scheme, Fetcher(objects, array)
+    tally, places = recorded_stats(objects, array), [tiling.axes.index(axis) for axis in range(len(entry.dims))]
     tiers = []
     for tier, errors in enumerate(tally.errors or [Errors()] * array.bounds.tiers):
         levels = [

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from mgard_dask.conventions.areas import cell_areas
 from mgard_dask.conventions.dtypes import describe
 from mgard_dask.conventions.positions import Positions
+from mgard_dask.conventions.renaming import renamed
 from mgard_dask.conventions.validity import with_unpacked_limits
 from mgard_dask.parallel.source import Source
 from mgard_dask.store.objects import Objects
@@ -25,13 +26,9 @@ def label_of(group: str, name: object) -> str:
     return f"{group}/{name}" if group else str(name)
 
 
-def is_within(path: str, group: str) -> bool:
-    """Whether the group at `path` is `group` or lies below it, and so sees its variables."""
-    return f"{path}/".startswith(f"{group}/".lstrip("/"))
-
-
 class Inputs:
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, group: str | None = None) -> None:
+        """With `group`, the data lies at that path, below groups that are empty."""
         if isinstance(data, xr.DataArray):
             name = "data" if data.name is None else data.name
             if name in data.coords:
@@ -47,6 +44,13 @@ class Inputs:
             raise TypeError(
                 f"Expected a Dataset, a DataArray or a DataTree, not {type(data).__name__}. Wrap an array in "
                 "xarray.DataArray, or use mgard_dask.encode for a single buffer."
+            )
+        if group:
+            parts = group.split("/")
+            above = {"/".join(parts[:depth]): xr.Dataset() for depth in range(len(parts))}
+            self.own, self.with_inherited = (
+                above | {f"{group}/{path}".rstrip("/"): dataset for path, dataset in datasets.items()}
+                for datasets in (self.own, self.with_inherited)
             )
         self.meshes: dict[tuple[str, Hashable], Positions] = {}  # By group and dim, those from a grid file.
         self.salt = ""  # What else a resumed job must have in common with the first, besides coordinates.
@@ -69,6 +73,19 @@ class Inputs:
         result.variables = {label: each for label, each in merged.items() if each is not None}
         result.places = {label: places[label] for label in result.variables}
         return result
+
+    def renamed(self, path: str, names: Mapping[Any, str]) -> "Inputs":
+        """A copy with other names for some variables of a group, which must not be inherited ones."""
+        dataset = renamed(self.own[path], names)
+        gone = {(path, name): None for name in names}
+        result = self.changed(gone | {(path, str(k)): with_unpacked_limits(v) for k, v in dataset.variables.items()})
+        result.own = self.own | {path: dataset}
+        result.with_inherited = self.with_inherited | {path: renamed(self.with_inherited[path], names)}
+        return result
+
+    @property
+    def dims(self) -> dict[str, tuple]:
+        return {label: variable.dims for label, variable in self.variables.items()}
 
     def areas(self, group: str, dims: tuple[str, ...], measures: str) -> xr.Variable:
         """Those of `cell_areas`, found once for all the variables on a grid."""

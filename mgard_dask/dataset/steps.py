@@ -1,7 +1,10 @@
-"""A store's steps as a user names them: by position or by coordinate value."""
+"""A store's steps: the variables that share them, those that a user chooses, and those that are unwritten."""
 
 import contextlib
+import functools
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,24 +12,22 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from mgard_dask.coding.bounds.norms import RmsBound, SobolevBound
+from mgard_dask.conventions.attributes import decode_attributes
 from mgard_dask.conventions.dtypes import Storage
-from mgard_dask.dataset.inputs import is_within
-from mgard_dask.errors import Example, Message, Option, OptionError, StoreError, is_integer, unknown_name
+from mgard_dask.dataset.selection import Positions, choose, for_coordinate, is_positional
+from mgard_dask.errors import Example, Message, Option, OptionError, StoreError, unknown_name
 from mgard_dask.store.chunks import read_plain
 from mgard_dask.store.format import runs
-from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, Variable
+from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, Variable, is_within
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.selection import Key, points_of
 
 
-def coordinate_of(manifest: Manifest, dim: str, group: str | None = None) -> Variable | None:
-    """The dimension coordinate: that which a group sees, or else the first."""
-    found = [
-        each for each in manifest.variables if each.dims == (each.name,) == (dim,) and isinstance(each.array, Plain)
-    ]
-    if group is not None:
-        found = [each for each in reversed(found) if is_within(group, each.group)]
-    return next(iter(found), None)
+def coordinate_of(manifest: Manifest, dim: str, group: str) -> Variable | None:
+    """Return the dimension coordinate that a group sees."""
+    indexes = (each for each in manifest.variables if each.is_index and isinstance(each.array, Plain))
+    seen = [each for each in indexes if each.name == dim and is_within(group, each.group)]
+    return max(seen, key=lambda each: len(each.group), default=None)
 
 
 def values_of(objects: Objects, coordinate: Variable, key: Key = slice(None)) -> NDArray:
@@ -86,18 +87,83 @@ def gap_text(gap: Mapping[str, Any]) -> str:
     return f"{gap['dim']} {' to '.join(dict.fromkeys([gap['first'], gap['last']]))} {positions}"
 
 
-def length_of(manifest: Manifest, dim: Any) -> int:
-    """That of a dimension whose steps are to be changed. Refuses one for which that cannot be done."""
-    lengths = {
-        n for each in manifest.variables for name, n in zip(each.dims, each.array.shape, strict=True) if name == dim
-    }
-    if not lengths:
+@dataclass(frozen=True)
+class Axis:
+    """A dimension of one group and of the groups below it. Its variables gain, lose and sort their steps together."""
+
+    objects: Objects
+    dim: str
+    group: str
+    length: int
+    entries: list[Variable]
+
+    @functools.cached_property
+    def coordinates(self) -> dict[str, xr.IndexVariable]:
+        """By label. There are several only where a group without one has children that each have their own."""
+        found = (each for each in self.entries if each.is_index and isinstance(each.array, Plain))
+        return {
+            each.label: xr.IndexVariable(self.dim, values_of(self.objects, each), decode_attributes(each.attributes))
+            for each in found
+        }
+
+    def chosen(self, wanted: Any) -> NDArray:
+        """Return the steps, which are none if the coordinate lacks what is wanted."""
+        given, found = Option("region", {self.dim: wanted}), []
+        if not callable(wanted) and is_positional(wanted):
+            wanted = Positions(wanted)
+        for coordinate in self.coordinates.values() or [None]:
+            key = for_coordinate(wanted, coordinate)
+            steps = choose(self.dim, self.length, coordinate, key)
+            if isinstance(key, Positions) and (steps is None or self._overshoots(key.key, steps, coordinate)):
+                advice = "Whole numbers are positions, and coordinate values need a decimal point."
+                raise OptionError(given, f" reaches beyond the {self.length} steps of {self.dim!r}. {advice}")
+            found.append(np.zeros(0, int) if steps is None else steps.ravel())
+        if not all(np.array_equal(steps, found[0]) for steps in found):
+            shared = f"{' and '.join(map(repr, self.coordinates))}, whose groups share {self.dim!r}"
+            raise OptionError(given, f" picks different steps of {shared}. Give positions.")
+        return found[0]
+
+    def _overshoots(self, key: Any, steps: NDArray, coordinate: xr.Variable | None) -> bool:
+        """`isel` cuts a slice short at the end. That is refused where the slice was likely meant as values."""
+        ends = [end for end in (key.start, key.stop) if end and end > self.length] if isinstance(key, slice) else []
+        is_numeric = coordinate is not None and coordinate.dtype.kind in "fiu"
+        return bool(ends) and (not steps.size or (is_numeric and bool(np.isin(ends, np.asarray(coordinate)).any())))
+
+
+def axes_of(objects: Objects, manifest: Manifest, dim: str) -> list[Axis]:
+    entries = [entry for entry in manifest.variables if dim in entry.dims]
+    paths, shared = {entry.group for entry in entries}, defaultdict(list)
+    for entry in entries:
+        top = min((path for path in paths if is_within(entry.group, path)), key=len)
+        shared[top, entry.sizes[dim]].append(entry)
+    return [Axis(objects, dim, group, length, own) for (group, length), own in shared.items()]
+
+
+def changeable_axes(objects: Objects, manifest: Manifest, dim: Any) -> list[Axis]:
+    """Return the axes of a dimension that a region names. Refuses one whose steps cannot be changed."""
+    if not (axes := axes_of(objects, manifest, dim)):
         raise unknown_name("region", dim, "dimension", {name: 0 for each in manifest.variables for name in each.dims})
     if dim in manifest.dims:
         raise OptionError(Option("region"), f" is a part of {dim!r}, which the levels coarsen. Maps are changed whole.")
-    if len(lengths) > 1:
-        raise OptionError(Option("region"), f" names {dim!r}, which has different lengths in different groups.")
-    return lengths.pop()
+    return axes
+
+
+def chosen_steps(axes: Sequence[Axis], wanted: Any) -> list[NDArray]:
+    """Return the steps of each axis. Whole numbers and booleans are for `isel`, and anything else is for `sel`.
+
+    An axis that lacks a coordinate value is passed over, as long as another has it.
+    """
+    found = [axis.chosen(wanted) for axis in axes]
+    if len(axes) > 1 and np.ndim(wanted) == 1 and not is_positional(wanted) and len(wanted) > 1:
+        by_label = [chosen_steps(axes, [label]) for label in np.asarray(wanted)]
+        return [np.concatenate(steps) for steps in zip(*by_label, strict=True)]
+    if not any(steps.size for steps in found):
+        swapped = slice(wanted.stop, wanted.start) if isinstance(wanted, slice) and not is_positional(wanted) else None
+        is_reversed = swapped is not None and any(axis.chosen(swapped).size for axis in axes)
+        advice = " As in sel, a slice runs the way that the coordinate does: swap its ends." if is_reversed else ""
+        given = Option("region", {axes[0].dim: wanted})
+        raise OptionError(given, f" names steps that {axes[0].objects.name} does not have.{advice}")
+    return found
 
 
 def only_dim(manifest: Manifest, region: Any) -> tuple[str, Any]:
@@ -105,35 +171,20 @@ def only_dim(manifest: Manifest, region: Any) -> tuple[str, Any]:
     if not isinstance(region, Mapping) or not region:
         example = Example({"time": slice(24, 48)})
         raise OptionError(Option("region", region), " does not map a dimension to steps. Try ", example, ".")
-    sizes = {dim: n for each in manifest.variables for dim, n in zip(each.dims, each.array.shape, strict=True)}
-    wholes = {dim: (slice(None), slice(0, n), slice(n), slice(0, None)) for dim, n in sizes.items()}
-    parts = {dim: each for dim, each in region.items() if not (isinstance(each, slice) and each in wholes.get(dim, ()))}
+    sizes = dict(sorted(size for entry in manifest.variables for size in entry.sizes.items()))
+
+    def is_whole(dim: str, wanted: Any) -> bool:
+        if len(region) > 1 and callable(wanted):
+            with contextlib.suppress(ValueError):
+                wanted = wanted(None).key
+        if not isinstance(wanted, slice) or not is_positional(wanted) or dim not in sizes:
+            return False
+        return wanted.start in (None, 0) and wanted.stop in (None, sizes[dim]) and wanted.step in (None, 1)
+
+    parts = {dim: wanted for dim, wanted in region.items() if not is_whole(dim, wanted)}
     if len(parts) > 1:
         raise OptionError(Option("region"), f" is a part of {' and of '.join(map(repr, parts))}. Give one dimension.")
     return next(iter((parts or {dim: region[dim] for dim in sorted(region, key=manifest.dims.__contains__)}).items()))
-
-
-def steps_at(objects: Objects, manifest: Manifest, dim: str, wanted: Any) -> NDArray:
-    """Whole numbers are positions, as in `isel`. Anything else is a coordinate value, as in `sel`."""
-    length, given = length_of(manifest, dim), Option("region", {dim: wanted})
-    ends = [wanted.start, wanted.stop] if isinstance(wanted, slice) else np.ravel(wanted).tolist()
-    steps = np.zeros(0, int)
-    if all(end is None or is_integer(end) for end in ends) and np.asarray(wanted).dtype.kind not in "mM":
-        if not all(end is None or -length <= end < length + isinstance(wanted, slice) for end in ends):
-            raise OptionError(given, f" reaches beyond the {length} steps of {dim!r}. Whole numbers are positions.")
-        steps = points_of(wanted if isinstance(wanted, slice) else np.array(ends, int), length)
-    elif (coordinate := coordinate_of(manifest, dim)) is not None:
-        with contextlib.suppress(KeyError, TypeError, ValueError):
-            steps = _steps_labelled(values_of(objects, coordinate), wanted)
-    if not steps.size:
-        raise OptionError(given, f" names steps that {objects.name} does not have.")
-    return steps
-
-
-def _steps_labelled(values: NDArray, wanted: Any) -> NDArray:
-    order = np.argsort(values, kind="stable")  # A range of values has a meaning even where the steps are out of order.
-    steps = np.ravel(xr.DataArray(order, {"step": values[order]}).sel(step=wanted).values)
-    return np.sort(steps) if isinstance(wanted, slice | str) else steps
 
 
 def check_whole_tiles(entry: Variable, axis: int, steps: NDArray) -> None:
@@ -142,27 +193,24 @@ def check_whole_tiles(entry: Variable, axis: int, steps: NDArray) -> None:
     if not isinstance(array, Compressed) or not (norm := array.bounds.get(RmsBound) or array.bounds.get(SobolevBound)):
         return
     stored = runs.stored_steps(array, axis)
-    for tile in np.split(stored, array.tiling.edges(array.tiling.axes.index(axis))[1:-1]):
-        if 0 < np.isin(tile, steps).sum() < (tile >= 0).sum():
-            raise OptionError(
-                Option("region"),
-                f" takes a part of the steps {tile[tile >= 0].min()} to {tile.max()} of {entry.label!r}, whose ",
-                Option(norm.option),
-                " holds only for them together. Give all of them.",
-            )
+    tiles = [tile[tile >= 0] for tile in np.split(stored, array.tiling.edges(array.tiling.axes.index(axis))[1:-1])]
+    if cut := [tile for tile in tiles if 0 < np.isin(tile, steps).sum() < len(tile)]:
+        spans = runs.spans_of(np.sort(np.concatenate(cut)))
+        needed = " and ".join(f"{start} to {stop - 1}" if stop - start > 1 else str(start) for start, stop in spans)
+        raise OptionError(
+            Option("region"),
+            f" takes a part of the steps {needed} of {entry.label!r}, whose ",
+            Option(norm.option),
+            " holds only for them together. Give all of them.",
+        )
 
 
 def in_stored_order(entry: Variable, variable: xr.Variable, skipped: int | None = None) -> xr.Variable:
     """The variable, lazily, with each step where the array has stored it. Unused places repeat a neighbour."""
     array = entry.array
     for axis, dim in enumerate(entry.dims):
-        if (
-            isinstance(array, Compressed)
-            and axis != skipped
-            and dim in variable.dims
-            and array.runs
-            and array.runs[axis]
-        ):
+        is_moved = isinstance(array, Compressed) and array.runs and array.runs[axis]
+        if isinstance(array, Compressed) and is_moved and axis != skipped and dim in variable.dims:
             steps = runs.stored_steps(array, axis)
             nearest = np.maximum.accumulate(np.where(steps >= 0, np.arange(len(steps)), np.argmax(steps >= 0)))
             variable = variable.isel({dim: steps[nearest]})

@@ -6,52 +6,31 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from mgard_dask.dataset.beside import sources_beside, stored_limits
-from mgard_dask.dataset.inputs import Data, Inputs, source_of
+from mgard_dask.dataset.compatibility import WITH_GAPS, Matched
+from mgard_dask.dataset.inputs import Data, Inputs
 from mgard_dask.dataset.read.lazy import OpenStore, storage_of
 from mgard_dask.dataset.report import Report, variable_report
-from mgard_dask.dataset.steps import Gaps, gap_text, in_stored_order
+from mgard_dask.dataset.steps import Gaps, gap_text
 from mgard_dask.dataset.tables import printable
-from mgard_dask.dataset.write.origins import as_stored
-from mgard_dask.errors import RESUME, Message, Option, StoreError, warn
+from mgard_dask.errors import RESUME, Message, StoreError, warn
 from mgard_dask.parallel.execute import compute_all
 from mgard_dask.parallel.progress import Stage
 from mgard_dask.parallel.source import Source
-from mgard_dask.parallel.verify import check_chunks, check_shards, compare_tiles, merge_findings, shards_in_use
-from mgard_dask.store.chunks import cells_for_source
+from mgard_dask.parallel.verify import check_chunks, check_shards, compare_tiles, merge_findings
 from mgard_dask.store.documents import check_documents
 from mgard_dask.store.format import lossless
 from mgard_dask.store.format.manifest import Compressed, Plain, Variable
-from mgard_dask.store.format.runs import stored_steps
+from mgard_dask.store.format.runs import gaps_of, shards_in_use, stored_steps
 from mgard_dask.store.format.tiling import Index
 
 _MOST_LISTED = 200
 
 
 def _sources(opened: OpenStore, against: Data) -> dict[str, Source]:
-    stored = {entry.label: entry for entry in opened.manifest.variables}
-    inputs, sources = as_stored(Inputs(against), opened.manifest), {}
-    for label, variable in inputs.variables.items():
-        if (entry := stored.get(label)) is None:
-            raise StoreError(f"{opened.objects.name} lacks {label!r}, which the source has. Drop it if that is meant.")
-        sizes = dict(zip(entry.dims, entry.array.shape, strict=True))
-        if dict(variable.sizes) != sizes:
-            raise StoreError(
-                f"{label!r} has shape {sizes} in {opened.objects.name} and {dict(variable.sizes)} in the source."
-            )
-        variable = variable if variable.dims == entry.dims else variable.transpose(*entry.dims)
-        if gaps := Gaps.of(opened.objects, opened.manifest, entry):
-            gaps.refuse([slice(None)] * variable.ndim)
-        limits = stored_limits(opened.objects, opened.manifest, entry)
-        beside = sources_beside(inputs, entry, None if limits is None else in_stored_order(entry, limits))
-        cells = cells_for_source(opened.objects, entry.array)
-        sources[label] = source_of(
-            in_stored_order(entry, variable),
-            to_stored=storage_of(entry).to_stored,
-            cells=cells,
-            beside=beside,
-        )
-    return sources
+    matched = Matched.of(opened.objects, opened.manifest, Inputs(against), "compare the source with", StoreError)
+    matched.check_known("Drop it from the source if that is meant")
+    matched = matched.marked()
+    return {entry.label: matched.source(entry) for entry in matched.entries}
 
 
 def _coordinates(opened: OpenStore, entry: Variable) -> Mapping[Any, Any]:
@@ -136,8 +115,8 @@ def verify(store: Any, against: Data | None = None, *, storage_options: Mapping[
         opened.state.check_unchanged()
         more = [f"and {len(lines) - _MOST_LISTED} more"] if len(lines) > _MOST_LISTED else []
         advice = Message("Compress the source again with ", RESUME, " to repair it.")
-        if any(array.is_rearranged for _, array in opened.manifest.compressed()):
-            advice = Message("Write those steps again with ", Option("region", "auto"), ".")
+        if any(gaps_of(entry.array) for entry in entries):
+            advice = Message(advice, " ", WITH_GAPS, ".")
         if len(lines) == len(documents.faults):
             advice = Message("The data is whole, and `mgard-dask repair` writes the metadata again with no source.")
         heading = f"{printable(objects.name)} fails verification in {len(lines)} place{'s' * (len(lines) > 1)}. "

@@ -42,10 +42,12 @@ def blocks_beside(sources: Mapping[str, Source], cuts: Sequence[Sequence[int]]) 
 class Gatherer:
     """Makes a tile's `Beside` from the small arrays and from its blocks of the large ones."""
 
-    def __init__(self, sources: Mapping[str, Source], cuts: Sequence[Sequence[int]], tiling: Tiling) -> None:
+    def __init__(
+        self, sources: Mapping[str, Source], cuts: Sequence[Sequence[int]], axes: Index, areas: tuple[float, ...]
+    ) -> None:
         self._small = {name: (each.data, _cut(each, cuts)) for name, each in sources.items() if _is_small(each)}
-        self._large, self._axes = [name for name in sources if name not in self._small], tiling.axes
-        self._grid_areas = grid_areas(tiling, sources["areas"]) if "areas" in sources else ()
+        self._large = [name for name in sources if name not in self._small]
+        self._axes, self._grid_areas = axes, areas
 
     def __call__(self, block_id: Index, blocks: Sequence[Any]) -> Beside:
         arrays: dict[str, NDArray] = dict(zip(self._large, map(as_plain_array, blocks), strict=True))

@@ -12,7 +12,7 @@ from dask.array.overlap import overlap
 from numpy.typing import NDArray
 
 from mgard_dask.parallel import execute
-from mgard_dask.parallel.beside import Gatherer, blocks_beside
+from mgard_dask.parallel.beside import Gatherer, blocks_beside, grid_areas
 from mgard_dask.parallel.progress import Stage, notify
 from mgard_dask.parallel.source import Source, as_plain_array
 from mgard_dask.parallel.tasks import Batch, Call, Deferred, deferred_blocks, unique
@@ -57,11 +57,11 @@ def _map(
     topic: str | None,
     indexes: Sequence[Index],
     after: Deferred | None,
-    tiling: Tiling | None = None,
+    grid_areas: tuple[float, ...] | None = None,
 ) -> dict[Index, Deferred]:
     """`action(index, block)` for each of `indexes`, which lie in `box`. `edge(place, number)` is where a block starts.
 
-    All are in working order. With `tiling`, the action is also given what goes beside the tile.
+    All are in working order. With `grid_areas`, the action is also given what goes beside the tile.
     """
     places, starts = list(map(axes.index, range(len(axes)))), source.start or (0,) * len(axes)
     cuts = [
@@ -73,10 +73,11 @@ def _map(
     if halo_axes:
         # Not map_overlap, which trims what it returns and may rechunk.
         blocks = overlap(blocks, dict.fromkeys(halo_axes, (0, 1)), boundary="none", allow_rechunk=False)
+    gather = None if grid_areas is None else Gatherer(source.beside, cuts, axes, grid_areas)
     results = da.map_blocks(
-        _Visitor(action, axes, first, topic, Gatherer(source.beside, cuts, tiling) if tiling else None),
+        _Visitor(action, axes, first, topic, gather),
         blocks,
-        *blocks_beside(source.beside if tiling else {}, cuts),
+        *blocks_beside(source.beside if gather else {}, cuts),
         chunks=(1,) * blocks.ndim,
         dtype=object,
         meta=np.empty((0,) * blocks.ndim, object),
@@ -106,6 +107,10 @@ def covered_chunks(array: Plain, source: Source) -> list[Index]:
     return list(itertools.product(*(range(start // chunk, count) for start, chunk, count in spans)))
 
 
+def covered_blocks(array: Plain | Compressed, source: Source) -> list[Index]:
+    return covered_chunks(array, source) if isinstance(array, Plain) else covered_shards(array.tiling, source)
+
+
 def _gather(finish: Callable[..., Any], results: Sequence[NDArray]) -> Any:
     return finish([result.flat[0] for result in results])
 
@@ -127,20 +132,17 @@ def over_tiles(
     tiling, gather = array.tiling, Call(_gather, finish)
     tiled = zip(tiling.axes[tiling.others :], tiling.counts[tiling.others :], strict=True)
     halo_axes = [axis for axis, count in tiled if count > 1 and halo and tiling.halo]
+    areas = grid_areas(tiling, source.beside["areas"]) if "areas" in source.beside else ()
+    source = source.for_tiles(array)
 
     def build(batch: Sequence[Index]) -> list[Deferred]:
         by_shard = list(map(tiling.tiles_in, batch))
         tiles = list(itertools.chain(*by_shard))
         box = [*_box_around(tiles)[: tiling.others], *map(range, tiling.counts[tiling.others :])]
-        steps = _map(
-            source.for_tiles(array), tiling.edge, box, tiling.axes, halo_axes, action, stage.topic, tiles, after, tiling
-        )
+        steps = _map(source, tiling.edge, box, tiling.axes, halo_axes, action, stage.topic, tiles, after, areas)
         return [gather.on([steps[tile] for tile in each]) for each in by_shard]
 
-    for ranges in map(tiling.tile_ranges, shards) if stage.topic else ():
-        lengths = (tiling.edge(place, each.stop) - tiling.edge(place, each.start) for place, each in enumerate(ranges))
-        stage.tiles += math.prod(map(len, ranges))
-        stage.nbytes += math.prod(lengths) * source.data.dtype.itemsize
+    stage.expect(tiling, shards, source.data.dtype.itemsize)
     # A batch ends with a row of shards where it can, since tiles that share a halo share their source.
     row = math.prod(tiling.shard_counts[min(tiling.others, 1) :])
     return in_batches(shards, math.prod(tiling.shard), build, row)

@@ -14,7 +14,6 @@ TILE_VALUES = 1 << 23
 # A tile is decoded whole, so a map costs all that its tile has. By `access`, the most maps and the most values in one.
 _FOR_A_MAP = {"auto": (256, 1 << 22), "maps": (24, 1 << 17)}
 _FEWEST_VALUES = 1 << 15  # Below this, what each tile costs by itself outweighs its values.
-ACCESS = (*_FOR_A_MAP, "series")
 _SERIES_TILES, _SERIES_AREA = 30, (1 << 10, 1 << 15)  # The tiles that a map is cut into for series, and their area.
 _SLICE_VALUES = 5 << 18  # A quarter-degree global field stays whole: cutting it up costs several percent.
 _FIRST_STEPS = 8  # A tile gets this length along the first uncoarsened axis before it grows along the rest.

@@ -2,12 +2,14 @@
 
 import contextlib
 import contextvars
+import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 from mgard_dask.parallel.source import active_client
 from mgard_dask.parallel.tasks import unique
+from mgard_dask.store.format.tiling import Index, Tiling
 
 
 class Observer(Protocol):
@@ -37,6 +39,15 @@ class Stage:
         self._label, self._observer = label, _current.get()
         self.topic = unique("progress") if self._observer else None
         self.tiles = self.nbytes = 0
+
+    def expect(self, tiling: Tiling, shards: Sequence[Index], itemsize: int = 0) -> None:
+        """Count the tiles of these shards, and their bytes, towards the total."""
+        if self.topic is None:
+            return
+        for ranges in map(tiling.tile_ranges, shards):
+            lengths = (tiling.edge(axis, span.stop) - tiling.edge(axis, span.start) for axis, span in enumerate(ranges))
+            self.tiles += math.prod(map(len, ranges))
+            self.nbytes += math.prod(lengths) * itemsize
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

@@ -1,118 +1,138 @@
-"""Works out what an earlier run has left to do, and refuses to mix two sources or two sets of settings."""
+"""Plans the writing of new arrays or steps. It takes up an unfinished job's work if that had the same source."""
 
-import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from numpy.typing import NDArray
+
 from mgard_dask.errors import OVERWRITE, Option, OptionError
+from mgard_dask.parallel.change import Change
+from mgard_dask.parallel.edits import Edit, WriteBlocks
 from mgard_dask.parallel.execute import compute_all
-from mgard_dask.parallel.graphs import covered_chunks, covered_shards
-from mgard_dask.parallel.prepass import Job, settle
+from mgard_dask.parallel.graphs import covered_blocks
+from mgard_dask.parallel.prepass import settle, unsettled
 from mgard_dask.parallel.progress import Stage
+from mgard_dask.parallel.source import Source
 from mgard_dask.parallel.verify import check_chunks, check_shards, merge_findings, source_checksums
-from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, expected_checksum, with_settings
-from mgard_dask.store.format.tiling import Index
+from mgard_dask.settings.variable import Difference, compare
+from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, expected_checksum, with_key_encoding
+from mgard_dask.store.jobs import Pending
 from mgard_dask.store.objects import Objects
-from mgard_dask.store.stats import Stats, merge_stats
+from mgard_dask.store.stats import merge_stats
+from mgard_dask.store.target import Target
 
 
-@dataclass
-class Remainder:
-    """By node: the shards or chunks to write, and the tallies of those that are in place."""
+@dataclass(frozen=True)
+class Job:
+    """What to write. Mappings are by a variable's node, and one without a source is left as it is."""
 
-    todo: dict[str, list[Index]]
-    done: dict[str, Stats] = field(default_factory=dict)
-    differing: list[str] = field(default_factory=list)  # The labels of variables whose source is another.
+    draft: Manifest  # Schemes, and bounds given as shares of a range, are still open.
+    sources: Mapping[str, Source]
+    weights: Mapping[str, NDArray] = field(default_factory=dict)  # Of bounds on means.
+    coordinates: str = ""  # A digest of the coordinates, by which a resumed job recognises its source.
+
+    def change(self, target: Target, edits: Mapping[str, Edit], **details: Any) -> Change:
+        early = {}
+        for _, array in self.draft.compressed():
+            if array.weights and array.node in self.weights:
+                early[array.weights.node] = self.weights[array.node]
+            if array.mesh and array.node in self.sources and (cells := self.sources[array.node].cells):
+                positions = zip(array.mesh.nodes, cells.values, strict=True)
+                early |= {node: values for node, values in positions if node in edits and edits[node].blocks}
+        return Change(target, self.draft, edits, self.sources, early, **details)
 
 
-def everything(job: Job, manifest: Manifest) -> Remainder:
-    return Remainder(
-        {
-            array.node: covered_chunks(array, source)
-            if isinstance(array, Plain)
-            else covered_shards(array.tiling, source)
-            for array, source in job.arrays(manifest)
-        }
-    )
-
-
-def refusal(objects: Objects, reason: str) -> ValueError:
+def refusal(objects: Objects, reason: str | Difference, label: str = "") -> ValueError:
+    if isinstance(reason, Difference):
+        reason = f"the settings differ: {reason.option} of {label!r} was {reason.stored!r} and is now {reason.asked!r}"
     return OptionError(
         f"Cannot resume {objects.name}: {reason}. Give the same source and settings as before, or start again ",
         *("without ", Option("resume"), " (", OVERWRITE, " replaces the store)."),
     )
 
 
-def check_same_plan(objects: Objects, job: Job, earlier: Manifest) -> None:
-    for option in sorted(job.draft.request.keys() | earlier.request.keys()):
-        now, before = job.draft.request.get(option), earlier.request.get(option)
-        if now != before:
-            raise refusal(objects, f"the settings differ: {option} was {before!r} and is now {now!r}")
-    outlines = [
-        {each.label: (each.dims, each.array.shape, each.storage) for each in manifest.variables}
-        for manifest in (job.draft, earlier)
-    ]
-    for label in sorted(outlines[0].keys() | outlines[1].keys()):
-        if outlines[0].get(label) != outlines[1].get(label):
-            raise refusal(objects, f"the source differs: {label!r} is new, is gone, or has another shape or type")
-    for entry, array in earlier.compressed():
-        cells = job.sources[array.node].cells if array.node in job.sources else None
-        is_lacking = cells is None and array.sorted_by and array.node in job.sources
-        if array.mesh and (is_lacking or (cells and cells.digest != array.mesh.digest)):
-            raise refusal(objects, f"the source differs in the positions of the cells of {entry.label!r}")
-    units = {each.label: each.attributes.get("units") for each in earlier.variables}
-    for each in job.draft.variables:
-        if each.attributes.get("units") != units[each.label]:
-            raise refusal(objects, f"the source differs in the units of {each.label!r}")
-
-
-def check_same_sample(objects: Objects, job: Job, earlier: Manifest, notes: Mapping[str, Any]) -> None:
-    """For an unfinished job, whose tiles may be too few to know the source by."""
-    if notes.get("coordinates") != job.coordinates:
+def _on_earlier_plan(objects: Objects, job: Job, earlier: Pending) -> Job:
+    """Return the job with the manifest of the unfinished one, whose tiles may be too few to know the source by."""
+    drafts, entries = ({each.label: each for each in manifest.variables} for manifest in (job.draft, earlier.manifest))
+    if labels := drafts.keys() ^ entries.keys():
+        raise refusal(objects, f"the source differs: {min(labels)!r} is new or is gone")
+    for label, entry in entries.items():
+        draft = drafts[label]
+        if difference := next(compare(draft.array.settings.options(), entry.array.settings), None):
+            raise refusal(objects, difference, label)
+        if (draft.dims, draft.array.shape, draft.storage) != (entry.dims, entry.array.shape, entry.storage):
+            raise refusal(objects, f"the source differs: {label!r} has another shape or type")
+        if draft.attributes.get("units") != entry.attributes.get("units"):
+            raise refusal(objects, f"the source differs in the units of {label!r}")
+    if earlier.notes.get("coordinates") != job.coordinates:
         raise refusal(objects, "the source differs in its coordinates")
-    if "samples" not in notes:
-        return
-    drafts, settled = {array.node: array for array in job.unsettled()}, earlier.compressed()
-    settled = [(variable, array) for variable, array in settled if array.node in drafts]
-    arrays = [dataclasses.replace(array, bounds=drafts[array.node].bounds, is_tuned=False) for _, array in settled]
-    again = settle(dataclasses.replace(job, draft=with_settings(earlier, arrays)), Stage("Checking the source"))
-    for (variable, array), now in zip(settled, again, strict=True):
-        if now.sample_checksum != notes["samples"].get(array.node) or now.array.bounds != array.bounds:
-            raise refusal(objects, f"the source differs in the values of {variable.label!r}")
+    # Version 1 allowed names for nodes that are now avoided.
+    nodes = {draft.array.node: entries[label].array.node for label, draft in drafts.items()}
+    sources = {nodes[node]: source for node, source in job.sources.items()}
+    untuned = {nodes[array.node]: array.settings for array in unsettled(job.draft, job.sources)}
+    for entry, array in earlier.manifest.compressed():
+        if array.mesh and array.node in sources:
+            cells = sources[array.node].cells
+            if cells.digest != array.mesh.digest if cells else array.sorted_by:
+                raise refusal(objects, f"the source differs in the positions of the cells of {entry.label!r}")
+    tuned = [(entry, array) for entry, array in earlier.manifest.compressed() if array.node in untuned]
+    if "samples" in earlier.notes:
+        drafted = [replace(array, settings=untuned[array.node]) for _, array in tuned]
+        for (entry, array), again in zip(tuned, settle(drafted, sources, "Checking the source"), strict=True):
+            if again.sample_checksum != earlier.notes["samples"].get(array.node) or again.array.bounds != array.bounds:
+                raise refusal(objects, f"the source differs in the values of {entry.label!r}")
+    return Job(earlier.manifest, sources, {nodes[node]: weights for node, weights in job.weights.items()})
 
 
-def find_remainder(objects: Objects, job: Job, manifest: Manifest) -> Remainder:
-    """An object counts as done only once its checksum holds: a crash of the machine can lose what was written.
+def find_remainder(target: Target, job: Job) -> tuple[dict[str, WriteBlocks], list[str]]:
+    """Return the edits for the blocks that are missing or damaged, and the variables whose source is another.
 
+    An object counts as done only once its checksum holds: a crash of the machine can lose what was written.
     The source of what is done is read again. Its Dask name would not show a file that was changed in place.
     """
-    remainder, arrays, stage = everything(job, manifest), job.arrays(manifest), Stage("Checking the store")
-    checks = {
-        array.node: check_shards(objects, array, remainder.todo[array.node], stage)
-        if isinstance(array, Compressed)
-        else check_chunks(objects, array, source)
-        for array, source in arrays
-        # An unfinished append writes its chunks again: the first of them exists whether it got that far or not.
-        if isinstance(array, Compressed) or source.start is None or array.checksums
-    }
+    edits, arrays, stage = _all_blocks(target, job), job.draft.arrays(), Stage("Checking the store")
+    checks = {}
+    for node, source in job.sources.items():
+        if isinstance(array := arrays[node], Compressed):
+            checks[node] = check_shards(target.objects, array, edits[node].blocks, stage)
+        elif source.start is None or array.checksums:  # The first chunk of an append exists, written or not.
+            checks[node] = check_chunks(target.objects, array, source)
     results, stage = compute_all(checks, stage), Stage("Checking the source")
     expected, comparisons, differing = {}, {}, set()
-    for array, source in arrays:
-        if (findings := results.get(node := array.node)) is None:
-            continue
-        found = merge_findings(findings)
+    for node, findings in results.items():
+        found, array, shards = merge_findings(findings), arrays[node], edits[node].blocks
         if isinstance(array, Plain):
-            remainder.todo[node], remainder.done[node] = sorted(found.faults), found.tally
+            edits[node] = replace(edits[node], blocks=sorted(found.faults), done=found.tally)
             differing |= {node} if found.differs else set()
             continue
-        shards = remainder.todo[node]
-        remainder.todo[node] = [shard for shard, each in zip(shards, findings, strict=True) if each.faults]
-        remainder.done[node] = merge_stats(each.tally for each in findings if not each.faults)
-        known = (
-            {shard: expected_checksum(array, shard) for shard in shards} if array.checksums else found.tally.checksums
-        )
-        expected[node], comparisons[node] = list(known.values()), source_checksums(array, source, list(known), stage)
+        todo = [shard for shard, each in zip(shards, findings, strict=True) if each.faults]
+        edits[node] = replace(edits[node], blocks=todo, done=merge_stats(f.tally for f in findings if not f.faults))
+        known = {i: expected_checksum(array, i) for i in shards} if array.checksums else found.tally.checksums
+        expected[node] = list(known.values())
+        comparisons[node] = source_checksums(array, job.sources[node], list(known), stage)
     differing |= {node for node, given in compute_all(comparisons, stage).items() if given != expected[node]}
-    remainder.differing = [each.label for each in manifest.variables if each.array.node in differing]
-    return remainder
+    return edits, [entry.label for entry in job.draft.variables if entry.array.node in differing]
+
+
+def _all_blocks(target: Target, job: Job) -> dict[str, WriteBlocks]:
+    arrays, kept = job.draft.arrays(), target.committed.arrays() if target.committed else {}
+    return {
+        node: WriteBlocks(kept.get(node), blocks=covered_blocks(arrays[node], source))
+        for node, source in job.sources.items()
+    }
+
+
+def plan_write(target: Target, job: Job) -> Change:
+    """Raises ValueError if the job is to resume work that had another source or other settings."""
+    notes = {"base": target.found.checksum if target.found else None, "replaces": target.is_replaced}
+    earlier = target.unfinished() if target.resume else None
+    if earlier is None or earlier.is_replacement != target.is_replaced:
+        if target.committed is None:
+            job = replace(job, draft=with_key_encoding(job.draft, target.key_encoding))
+        return job.change(target, _all_blocks(target, job), notes=notes | {"coordinates": job.coordinates})
+    job = _on_earlier_plan(target.objects, job, earlier)
+    edits, differing = find_remainder(target, job)
+    if differing:
+        raise refusal(target.objects, f"the source differs in the values of {differing[0]!r}")
+    return job.change(target, edits, notes=earlier.notes | notes, resumes=True)

@@ -1,19 +1,20 @@
-"""Writes new steps for a lossless array beside it. They take their places once the manifest that lists them is in."""
+"""The edits that write a lossless array's new chunks beside it. Those take their places after the commit."""
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mgard_dask.parallel.edits import Edit, Run
 from mgard_dask.parallel.graphs import over_chunks
 from mgard_dask.parallel.source import Source
 from mgard_dask.parallel.tasks import Call, Work
-from mgard_dask.store.chunks import blank_chunk, read_chunk, read_plain
+from mgard_dask.store.chunks import LazyPlain, blank_chunk, read_chunk
 from mgard_dask.store.fetching import Damage
-from mgard_dask.store.format import lossless
+from mgard_dask.store.format import lossless, runs
 from mgard_dask.store.format.manifest import Plain, with_checksums
-from mgard_dask.store.format.runs import Span, runs_of, taken, with_runs
 from mgard_dask.store.format.tiling import Index
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.stats import Stats, merge_stats
@@ -22,82 +23,92 @@ from mgard_dask.store.writing import write_chunk
 
 
 @dataclass(frozen=True)
-class Overlay:
-    """New values for some steps of a lossless array. `staging` has the shape that the array is to have."""
+class ReplaceChunks(Edit):
+    """Writes new values for some steps. Its statistics have the checksums of the new part of each chunk."""
 
-    claim: Claim
-    staging: Plain
     axis: int
     steps: NDArray  # Ascending.
 
-    def _within(self, index: Index) -> tuple[slice | NDArray, ...]:
-        """The part of a chunk that is new."""
-        span = lossless.region(self.staging, index)[self.axis]
+    def placed(self, array: Plain, reserved: int) -> Self:
+        return replace(self, output=self.draft(array))
+
+    def draft(self, array: Plain) -> Plain:
+        array = runs.open_along(array, self.axis)
+        filled = runs.spliced(runs.runs_of(array, self.axis), runs.spans_of(self.steps), 0)
+        return runs.with_runs(array, self.axis, filled)
+
+    def claimed(self, claim: Claim, number: int) -> Self:
+        return replace(self, output=claim.staging_array(self.output, number))
+
+    def _within(self, index: Index) -> tuple:
+        """Return the key of the part of a chunk that is new."""
+        span = lossless.region(self.output, index)[self.axis]
         first, last = self.steps.searchsorted([span.start, span.stop])
         return (*[slice(None)] * self.axis, self.steps[first:last] - span.start)
 
     def _shape(self, index: Index) -> list[int]:
-        return [part.stop - part.start for part in lossless.region(self.staging, index)]
+        return [part.stop - part.start for part in lossless.region(self.output, index)]
 
-    def _write(self, numbers: NDArray, block: Index, values: NDArray) -> Stats:
+    def _write(self, claim: Claim, numbers: NDArray, block: Index, values: NDArray) -> Stats:
         index = (*block[: self.axis], int(numbers[block[self.axis]]), *block[self.axis + 1 :])
-        chunk = blank_chunk(self.staging, self._shape(index))
+        chunk = blank_chunk(self.output, self._shape(index))
         if chunk[self._within(index)].shape != values.shape:
             raise ValueError(f"The source gave a block of shape {values.shape}. Correct its Dask chunks.")
         chunk[self._within(index)] = values
         # Once the claim is gone, the commit tells whether this is a repeat of work that is done.
-        stats = write_chunk(self.claim, self.staging, None, index, chunk) if self.claim.is_held() else Stats()
+        stats = write_chunk(claim, self.output, None, index, chunk) if claim.is_held() else Stats()
         stats.checksums[index] = lossless.values_checksum(chunk[self._within(index)])
         return stats
 
-    def work(self, source: Source) -> Work:
-        """Its statistics have the checksums of the new part of each chunk."""
-        numbers, firsts = np.unique(self.steps // self.staging.chunks[self.axis], return_index=True)
-        edges = lossless.edges(self.staging)
+    def work(self, run: Run, source: Source) -> Work:
+        numbers, firsts = np.unique(self.steps // self.output.chunks[self.axis], return_index=True)
+        edges = lossless.edges(self.output)
         edges[self.axis] = np.append(firsts, len(self.steps))
         blocks = list(itertools.product(*(range(len(each) - 1) for each in edges)))
-        return over_chunks(self.staging, source, blocks, Call(self._write, numbers), merge_stats, edges)
+        return over_chunks(self.output, source, blocks, Call(self._write, run.claim, numbers), merge_stats, edges)
 
-    def is_in(self, array: Plain, stats: Stats) -> bool:
+    def _is_in(self, objects: Objects, array: Plain, stats: Stats) -> bool:
         try:
-            return all(
-                lossless.values_checksum(read_chunk(self.claim.objects, array, index)[self._within(index)]) == checksum
+            return self.draft(array) == array and all(
+                lossless.values_checksum(read_chunk(objects, array, index)[self._within(index)]) == checksum
                 for index, checksum in stats.checksums.items()
             )
         except Damage:  # Writing the steps again is how that is mended.
             return False
 
-    def laid_over(self, array: Plain, stats: Stats) -> Plain:
-        """Complete the chunks that also hold other steps, from `array` as it is now. Returns it as it is to be."""
-        found, objects = dict(stats.checksums), self.claim.objects
-        for index in found:
-            if len((new := self._within(index))[-1]) < self._shape(index)[self.axis]:  # type: ignore[arg-type]
-                chunk = read_chunk(objects, array, index).copy()
-                chunk[new] = read_chunk(objects, self.staging, index)[new]
-                found |= write_chunk(self.claim, self.staging, None, index, chunk).checksums
-        changed = replace(array, shape=self.staging.shape, staged=self.staging.node if found else "")
-        return with_checksums(changed, found, array)
+    def applied(self, claim: Claim, array: Plain, stats: Stats) -> Plain:
+        """Chunks that also hold other steps are completed from the array as it is now."""
+        if self._is_in(claim.objects, array, stats):
+            return array
+        if not claim.is_held():
+            raise claim.stopped()
+        found = dict(stats.checksums)
+        for index in stats.checksums:
+            new = self._within(index)
+            if len(new[-1]) < self._shape(index)[self.axis]:
+                chunk = read_chunk(claim.objects, array, index).copy()
+                chunk[new] = read_chunk(claim.objects, self.output, index)[new]
+                found |= write_chunk(claim, self.output, None, index, chunk).checksums
+        return with_checksums(replace(self.draft(array), staged=self.output.node if found else ""), found, array)
 
 
-class _Steps:
-    """Some steps of a lossless array, as a source."""
+@dataclass(frozen=True)
+class MoveChunks(ReplaceChunks):
+    """Leaves only the steps of `spans`, in their order. `steps` are the places whose chunks that changes."""
 
-    def __init__(self, objects: Objects, array: Plain, axis: int, steps: NDArray) -> None:
-        self._objects, self._array, self._axis, self._steps = objects, array, axis, steps
-        self.shape = (*array.shape[:axis], len(steps), *array.shape[axis + 1 :])
-        self.dtype, self.ndim = lossless.memory_type(array), len(array.shape)
+    spans: list[runs.Span]
 
-    def __getitem__(self, key: tuple[slice, ...]) -> NDArray:
-        keys = [self._steps[each] if axis == self._axis else each for axis, each in enumerate(key)]
-        return read_plain(self._objects, self._array, keys)
+    @classmethod
+    def plan(cls, objects: Objects, array: Plain, axis: int, spans: list[runs.Span]) -> tuple[Self, Source]:
+        kept, chunk = np.concatenate([np.arange(*span) for span in spans]), array.chunks[axis]
+        places = np.arange(len(kept))
+        is_moved = kept != places
+        is_moved[-1] |= len(kept) < array.shape[axis] and len(kept) % chunk > 0  # The last chunk has become shorter.
+        rewritten = np.flatnonzero(np.isin(places // chunk, places[is_moved] // chunk))
+        return cls(axis, rewritten, spans), Source(LazyPlain(objects, array, axis, kept[rewritten]))
 
+    def draft(self, array: Plain) -> Plain:
+        return runs.with_runs(array, self.axis, runs.taken(runs.runs_of(array, self.axis), self.spans))
 
-def rearranging(claim: Claim, array: Plain, number: int, axis: int, spans: list[Span]) -> tuple[Plain, Overlay, Work]:
-    """The array with only the steps of `spans`, in their order, and what writes the chunks that this changes."""
-    changed = with_runs(array, axis, taken(runs_of(array, axis), spans))
-    steps, chunk = np.concatenate([np.arange(*span) for span in spans]), array.chunks[axis]
-    is_moved = steps != np.arange(len(steps))
-    is_moved[-1] |= len(steps) < array.shape[axis] and len(steps) % chunk > 0  # The last chunk has become shorter.
-    rewritten = np.flatnonzero(np.isin(np.arange(len(steps)) // chunk, np.flatnonzero(is_moved) // chunk))
-    overlay = Overlay(claim, claim.staging_array(changed, number), axis, rewritten)
-    return changed, overlay, overlay.work(Source(_Steps(claim.objects, array, axis, steps[rewritten])))
+    def _is_in(self, objects: Objects, array: Plain, stats: Stats) -> bool:
+        return False  # The store is not shared, so `array` is always the one that the edit was planned for.

@@ -1,7 +1,6 @@
 """Checks a store in parallel, alone or against its source."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,7 +16,7 @@ from mgard_dask.store.fetching import Fetcher
 from mgard_dask.store.format.lossless import values_checksum
 from mgard_dask.store.format.manifest import Compressed, Plain
 from mgard_dask.store.format.records import shard_checksum
-from mgard_dask.store.format.runs import live_shards
+from mgard_dask.store.format.runs import shards_in_use
 from mgard_dask.store.format.tiling import Index
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.stats import merge_stats
@@ -40,20 +39,9 @@ def _check_chunks(objects: Objects, array: Plain, chunks: Sequence[Index]) -> Fi
     return merge_findings([check_chunk(objects, array, index) for index in chunks])
 
 
-def shards_in_use(array: Compressed) -> list[Index]:
-    """Without those whose steps have all been replaced or dropped."""
-    numbers = [
-        sorted(live_shards(array, axis))
-        if array.runs and array.runs[axis]
-        else array.tiling.shard_numbers(place).tolist()
-        for place, axis in enumerate(array.tiling.axes)
-    ]
-    return list(itertools.product(*numbers))
-
-
 def check_shards(objects: Objects, array: Compressed, shards: Sequence[Index], stage: Stage) -> Work:
     """A `Finding` for each shard."""
-    stage.tiles += sum(math.prod(map(len, array.tiling.tile_ranges(shard))) for shard in shards) if stage.topic else 0
+    stage.expect(array.tiling, shards)
     return [Call(_check_shard, objects, array, stage.topic, shard).on() for shard in shards]
 
 

@@ -11,7 +11,8 @@ import xarray as xr
 
 from mgard_dask.conventions.positions import as_coordinates, find_positions
 from mgard_dask.dataset.read.lazy import OpenStore
-from mgard_dask.dataset.read.regions import select
+from mgard_dask.dataset.read.regions import positions_along, select
+from mgard_dask.dataset.selection import for_coordinate
 from mgard_dask.dataset.tables import printable
 from mgard_dask.errors import suggest
 from mgard_dask.plot import maps
@@ -100,7 +101,8 @@ class StoredField:
             if dim in dataset.coords:
                 places.append(f"{dim} = {short_text(dataset[dim].values)}")
             else:
-                places.append(f"{dim}[{np.ravel(np.arange(self.full.sizes[dim])[region.get(str(dim), 0)])[0]}]")
+                positions = positions_along(self.full, str(dim), for_coordinate(region.get(str(dim), 0), None))
+                places.append(f"{dim}[{np.ravel(np.asarray(positions))[0]}]")
         return dataset, places
 
     def at(self, level: int, region: Mapping[str, Any], **options: Any) -> tuple[xr.Dataset, str]:

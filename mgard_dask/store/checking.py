@@ -1,6 +1,5 @@
 """Checks stored objects against their checksums and records, and against a source."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ from mgard_dask.coding.bounds.thresholds import keep_sides
 from mgard_dask.coding.bounds.totals import means_of
 from mgard_dask.coding.missing import classify
 from mgard_dask.coding.settings import Beside
-from mgard_dask.errors import StoreError
 from mgard_dask.store.chunks import decode_chunk
 from mgard_dask.store.fetching import Damage, Fetcher
 from mgard_dask.store.format import lossless, runs
@@ -45,6 +43,7 @@ def check_shard(objects: Objects, array: Compressed, shard: Index) -> Finding:
         records = fetcher.records(tiles, array.bounds.tiers)
     except Damage as damage:
         return Finding({tiles[0]: _describe(damage)}, Stats(), whole_shards=frozenset(tiles[:1]))
+    tiles = [tile for tile in tiles if runs.in_use(array, tile).any()]
     wanted = {tile: [(t, name) for t, each in enumerate(records[tile]) for name in each.objects] for tile in tiles}
     sharded = {tile: [stream for stream in wanted[tile] if is_sharded(array, stream[1])] for tile in tiles}
     from_shards, faults = fetcher.fetch(sharded, by_index=True), {}
@@ -60,29 +59,12 @@ def check_shard(objects: Objects, array: Compressed, shard: Index) -> Finding:
     return Finding(faults, shard_stats(array, dict(records)))
 
 
-def check_written(objects: Objects, array: Compressed, shards: Iterable[Index]) -> None:
-    """For a job that has taken over from another, one of whose writes may have come after its own."""
-    for shard in shards:
-        for fault in check_shard(objects, array, shard).faults.values():
-            raise StoreError(f"Another job was still writing {objects.name} ({fault}). Run this one again.")
-
-
-def _in_use(array: Compressed, tile: Index) -> NDArray:
-    """Broadcasts to the tile, and is False at the steps that have been replaced or dropped."""
-    in_use = np.ones((1,) * len(tile), bool)
-    for place, (axis, part) in enumerate(zip(array.tiling.axes, array.tiling.region(tile), strict=True)):
-        if array.runs and array.runs[axis]:
-            along = runs.are_in_use(array, axis, part)
-            in_use = in_use & along.reshape(-1, *[1] * (len(tile) - 1 - place))
-    return in_use
-
-
 def compare_tile(fetcher: Fetcher, tile: Index, source: NDArray, beside: Beside) -> Finding:
     """The true errors of every tier. `source` is in working order, without halo."""
     array, errors, faults = fetcher.array, list[Errors](), {}
     bounds, geometry = array.bounds, array.tiling.geometry(tile)
     source = np.ascontiguousarray(source, np.promote_types(source.dtype, array.data_type))
-    in_use = _in_use(array, tile)
+    in_use = runs.in_use(array, tile)
     try:
         weights = tile_weights(fetcher.objects, array, tile)
         for tier in range(bounds.tiers):
@@ -93,13 +75,9 @@ def compare_tile(fetcher: Fetcher, tile: Index, source: NDArray, beside: Beside)
             )
             source = np.where(in_use, source, decoded) if array.runs else source
             mask, missing, _ = classify(source, bounds)
-            # Steps that are no longer in use have no share in the means.
-            left_out = (
-                missing
-                if in_use.all()
-                else np.broadcast_to(~in_use, source.shape) | (False if missing is None else missing)
-            )
-            means = None if beside.areas is None else means_of(source, left_out, geometry, beside.areas)
+            if not in_use.all():  # Steps that are no longer in use have no share in the errors and the means.
+                missing = np.broadcast_to(~in_use, source.shape) | (False if missing is None else missing)
+            means = None if beside.areas is None else means_of(source, missing, geometry, beside.areas)
             comparison = Comparison(source, decoded, missing, geometry, weights, means)
             errors.append(comparison.errors(bounds))
             exceeded = bounds.exceeded(errors[-1], tier)

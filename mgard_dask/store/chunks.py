@@ -8,6 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -130,6 +131,19 @@ def read_plain(
     return out
 
 
+class LazyPlain:
+    """A lossless array that is read as it is sliced. With `steps`, it has only those along `axis`."""
+
+    def __init__(self, objects: Objects, array: Plain, axis: int | None = None, steps: Any = None) -> None:
+        self._objects, self._array, self._axis, self._steps = objects, array, axis, steps
+        self.shape = tuple(len(steps) if each == axis else n for each, n in enumerate(array.shape))
+        self.dtype, self.ndim = memory_type(array), len(array.shape)
+
+    def __getitem__(self, key: tuple[slice, ...]) -> NDArray:
+        keys = [self._steps[part] if axis == self._axis else part for axis, part in enumerate(key)]
+        return read_plain(self._objects, self._array, keys)
+
+
 def stored_cells(objects: Objects, array: Compressed) -> Cells:
     """The positions of a variable on a mesh. Their digest is checked, so that one store cannot stand in for another."""
     mesh, count = array.mesh, array.tiling.shape[-1]
@@ -142,12 +156,6 @@ def stored_cells(objects: Objects, array: Compressed) -> Cells:
         return cells
 
     return POSITIONS.get(mesh.digest, count, read)
-
-
-def cells_for_source(objects: Objects, array: Plain | Compressed) -> Cells | None:
-    """The positions, if a source for this array must be sorted by them or tried on them."""
-    is_needed = isinstance(array, Compressed) and array.mesh and (array.sorted_by or not array.is_tuned)
-    return stored_cells(objects, array) if is_needed and isinstance(array, Compressed) else None
 
 
 def geometry_of(objects: Objects, array: Compressed, tile: Index) -> Geometry:

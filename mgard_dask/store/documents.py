@@ -1,8 +1,7 @@
-"""Compares a store's documents with what its manifest says they should be, and writes them again."""
+"""Compares a store's documents with what its manifest says they should be."""
 
 import contextlib
 import json
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mgard_dask.errors import StoreError
@@ -12,7 +11,6 @@ from mgard_dask.store.format.zarr_json import COPY, ROOT, manifest_documents, no
 from mgard_dask.store.jobs import read_tokens
 from mgard_dask.store.metadata import attribute_in, read_documents
 from mgard_dask.store.objects import Objects
-from mgard_dask.store.target import existing_store
 
 _DEFAULT_KEYS = {"name": "default", "configuration": {"separator": "/"}}
 
@@ -81,26 +79,3 @@ def check_documents(objects: Objects, manifest: Manifest) -> Survey:
 
     faults = {key: fault for key, fault in found.faults.items() if is_settled(key)}
     return Survey(faults, list(filter(is_settled, found.edited)), found.nbytes)
-
-
-def repair(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> list[str]:
-    """Write a store's lost, overwritten or edited metadata again. It needs no source, and touches no data.
-
-    A store of format version 1 is upgraded, which gives its manifest a second copy. What an unfinished job has left is
-    deleted. Returns the keys of the documents that were missing or different.
-
-    Examples
-    --------
-    >>> import mgard_dask, numpy as np, xarray as xr
-    >>> store = {}
-    >>> _ = mgard_dask.compress(xr.Dataset({"t": ("x", np.arange(9.0))}), store, abs_error=0.1)
-    >>> del store["zarr.json"]
-    >>> mgard_dask.repair(store)
-    ['zarr.json']
-    """
-    target = existing_store(Objects(store, storage_options))
-    with target.locked():
-        found = survey(target.objects, target.manifest)
-        target.claim().commit(target.manifest)
-    upgraded = [COPY, ROOT] if target.manifest.version == 1 else []
-    return sorted({*found.faults, *found.edited, *upgraded})

@@ -6,7 +6,7 @@ A *row* is all tiles with one number along the axis. Whole shards move, since on
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -108,9 +108,8 @@ def _groups_to_write(fetcher: Fetcher, axis: int, steps: NDArray) -> tuple[list[
     return [group for group in groups if shards[group[0].number] in moved], moved
 
 
-def plan_joining(objects: Objects, stored: Compressed) -> Joining | None:
-    """None if no tile needs to be written. The result also lacks the shards that hold no step."""
-    array = runs.pruned(stored)
+def plan_joining(objects: Objects, array: Compressed, stored: Any) -> Joining | None:
+    """None if no tile needs to be written. `array` is the `stored` one without the shards that hold no step."""
     tiling = array.tiling
     if not tiling.others or not all(tiling.counts):
         return None

@@ -8,7 +8,7 @@ from mgard_dask.errors import RESUME, Message, StoreError
 from mgard_dask.store.backends import folders
 from mgard_dask.store.backends.retries import StorageFailure
 from mgard_dask.store.format.manifest import FORMAT_VERSION, Manifest
-from mgard_dask.store.format.versions import MAX_METADATA_BYTES, from_attribute, parse_json
+from mgard_dask.store.format.versions import MAX_METADATA_BYTES, TooNew, from_attribute, parse_json
 from mgard_dask.store.format.zarr_json import COPY, ROOT, WORK
 from mgard_dask.store.objects import Objects
 
@@ -66,7 +66,7 @@ class Metadata(NamedTuple):
             with contextlib.suppress(StoreError):
                 found += filter(None, [attribute_in(data)])
         if (version := max((each["version"] for each in found), default=0)) > FORMAT_VERSION:
-            raise StoreError(
+            raise TooNew(
                 f"{store} has format version {version}, and this mgard-dask reads up to {FORMAT_VERSION}. "
                 "Please upgrade mgard-dask."
             )
@@ -83,6 +83,8 @@ class Metadata(NamedTuple):
                 if attribute.get("complete") is not True and "dataset" not in attribute:
                     return None
                 return Committed(from_attribute(attribute), attribute["checksum"])
+            except TooNew as error:
+                raise TooNew(f"{store} {error}") from None
             except StoreError as error:
                 faults.append(f"in {key}, {error}")
         if faults:

@@ -1,5 +1,7 @@
 """Adds up what tiles' records say: bytes by tier and array, and measured errors."""
 
+import contextlib
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -10,9 +12,14 @@ from mgard_dask.coding.bounds.base import Errors
 from mgard_dask.coding.bounds.combined import merge_errors
 from mgard_dask.coding.streams import MASK
 from mgard_dask.store.backends.icechunk import merged
+from mgard_dask.store.fetching import Damage, Fetcher
+from mgard_dask.store.format import runs
 from mgard_dask.store.format.manifest import Compressed, with_checksums
 from mgard_dask.store.format.records import RECORDS, SIDE_ARRAYS, Record, index_bytes, is_sharded, shard_checksum
 from mgard_dask.store.format.tiling import Index
+from mgard_dask.store.objects import Objects
+
+_SHARDS_TOGETHER = 16
 
 
 @dataclass
@@ -31,7 +38,9 @@ class Stats:
 def shard_stats(array: Compressed, records: dict[Index, Sequence[Record]]) -> Stats:
     source = shard_checksum(records[tile][0].source_checksum for tile in sorted(records))
     tally = Stats(checksums={array.tiling.shard_of(min(records)): source})
-    for summary in (by_tier[0].summary for by_tier in records.values() if by_tier[0].summary.errors.count):
+    in_use = {tile: runs.in_use(array, tile) for tile in records}
+    live = {tile: by_tier for tile, by_tier in records.items() if in_use[tile].any()}
+    for summary in (by_tier[0].summary for by_tier in live.values() if by_tier[0].summary.errors.count):
         tally.low, tally.high = min(tally.low, summary.low), max(tally.high, summary.high)
     for tier in range(array.bounds.tiers):
         masks, sizes = set(), Counter[str]()
@@ -43,8 +52,27 @@ def shard_stats(array: Compressed, records: dict[Index, Sequence[Record]]) -> St
             masks.add(by_tier[tier].objects.get(MASK))
         for name, size in sizes.items():
             tally.stored[tier, name] = size + (index_bytes(array) if is_sharded(array, name) else 0)
-        tally.errors.append(merge_errors([by_tier[tier].summary.errors for by_tier in records.values()]))
+        errors = [by_tier[tier].summary.errors.of_part(in_use[tile]) for tile, by_tier in live.items()]
+        tally.errors.append(merge_errors(errors))
     return tally
+
+
+def recorded_stats(objects: Objects, array: Compressed) -> Stats:
+    """Add up all records. Damage to a shard that holds no step any more is of no account."""
+    fetcher, live = Fetcher(objects, array), runs.shards_in_use(array)
+
+    def of(shards: Sequence[Index]) -> list[Stats]:
+        batch = list(map(array.tiling.tiles_in, shards))
+        records = fetcher.records(list(itertools.chain(*batch)), array.bounds.tiers)
+        return [shard_stats(array, {tile: records[tile] for tile in tiles}) for tiles in batch]
+
+    total = Stats()
+    for start in range(0, len(live), _SHARDS_TOGETHER):
+        total = merge_stats([total, *of(live[start : start + _SHARDS_TOGETHER])])
+    for shard in set(array.tiling.shards()).difference(live):
+        with contextlib.suppress(Damage):
+            total = merge_stats([total, *of([shard])])
+    return total
 
 
 def merge_stats(tallies: Iterable[Stats]) -> Stats:

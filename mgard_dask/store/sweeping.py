@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Container, Iterable
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from mgard_dask.coding.streams import PARTS
@@ -19,6 +20,14 @@ _Grid = tuple[KeyEncoding, list[Container[int]]]
 def nodes_of(manifest: Manifest) -> list[str]:
     """Where a store has objects. A group stands for its own document, since others may have added to it."""
     return [*(each.array.node for each in manifest.variables), *(f"{each.node}/{ROOT}" for each in manifest.groups[1:])]
+
+
+def changed_nodes(before: Manifest | None, after: Manifest) -> list[str]:
+    """Return the nodes of the variables and groups that are new or different."""
+    old = {each.label: each for each in before.variables} if before else {}
+    variables = tuple(each for each in after.variables if old.get(each.label) != each)
+    groups = [each for each in after.groups[1:] if before is None or each not in before.groups]
+    return nodes_of(replace(after, variables=variables, groups=(after.groups[0], *groups)))
 
 
 def _grids(manifest: Manifest) -> dict[str, _Grid]:

@@ -2,14 +2,14 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from mgard_dask.errors import OVERWRITE, RESUME, Message, StoreError
 from mgard_dask.store.backends import folders, icechunk
 from mgard_dask.store.format.manifest import NODE_NAME, KeyEncoding, Manifest
+from mgard_dask.store.format.versions import TooNew, unknown_extensions
 from mgard_dask.store.jobs import Pending, State, Token
 from mgard_dask.store.metadata import Committed, Metadata, is_empty, require_complete
 from mgard_dask.store.objects import Objects
@@ -27,6 +27,11 @@ class Target:
     resume: bool = False
     leftovers: tuple[str, ...] = ()  # The nodes of a store that is unfinished or beyond reading.
     is_shared: bool = False  # Whether the job can work beside others of its kind.
+
+    def __post_init__(self) -> None:
+        if self.found and (unknown := unknown_extensions(self.manifest.extensions)):
+            needed = f"Changing {self.objects.name} needs its extension {unknown[0]!r:.200}."
+            raise TooNew(f"{needed} Please upgrade mgard-dask.")
 
     @property
     def committed(self) -> Manifest | None:
@@ -76,34 +81,40 @@ class Target:
                     for each in made:
                         each.rmdir()
 
-    def claim(
-        self,
-        nodes: Iterable[str] = (),
-        intent: Mapping[str, Any] | None = None,
-        is_large: bool = False,
-        slots: Mapping[str, int] | None = None,
-    ) -> Claim:
-        """Writes wait for the disk where a crash would cost more than a short job: old data, or hours of work."""
-        token = Token((*nodes, *self.old_nodes), intent or {}, (slots or {}) if self.is_shared else None)
+    def claim(self, token: Token, is_large: bool = False, resumes: bool = False) -> Claim:
+        """Take the store over. Unless the job `resumes`, what unfinished jobs have left is deleted.
+
+        Writes wait for the disk where a crash would cost more than a short job: old data, or hours of work.
+        """
+        token = token._replace(nodes=(*token.nodes, *self.old_nodes), slots=token.slots if self.is_shared else None)
         claim = Claim.take(self.objects, self.seen, token, flush=is_large or self.found is not None)
         if self.found is not None:
             claim.copy_staged(self.manifest)
+        if resumes:
+            return claim
+        if self.found is not None and not (self.is_replaced and self.objects.session is not None):
+            claim.abandon_earlier_work(self.manifest)
+        else:
+            claim.mark_unfinished()
+            claim.abandon_earlier_work(None)
+            if self.old_nodes:
+                claim.sweep(None)
         return claim
 
-    def claim_afresh(
-        self, nodes: Iterable[str] = (), intent: Mapping[str, Any] | None = None, slots: Mapping[str, int] | None = None
-    ) -> Claim:
-        """A claim for a change that takes up no unfinished job's work."""
-        claim = self.claim(nodes, intent, slots=slots)
-        claim.abandon_earlier_work(self.manifest)
-        return claim
+    def turn(self) -> contextlib.AbstractContextManager[Callable[[], None]]:
+        """Keep the jobs that share the store from committing. Gives a function that raises if that has lapsed."""
+        return turn(self.objects) if self.is_shared else contextlib.nullcontext(lambda: None)
 
-    @contextlib.contextmanager
-    def latest(self) -> Iterator[tuple["Target", Callable[[], None]]]:
-        """The store as it is now, which no job that shares it changes meanwhile, and a check that this still holds."""
-        with turn(self.objects) if self.is_shared else contextlib.nullcontext(lambda: None) as check:
-            seen = State.of(self.objects)
-            yield replace(self, seen=seen, found=require_complete(self.objects, seen.metadata)), check
+    def refreshed(self) -> "Target":
+        """Return the target as the jobs that share it have left it."""
+        if not self.is_shared:
+            return self
+        seen = State.of(self.objects)
+        return replace(self, seen=seen, found=require_complete(self.objects, seen.metadata))
+
+    def reserved_slots(self, node: str) -> int:
+        """Return the end of the slots of an array that other jobs have reserved."""
+        return max(((token.slots or {}).get(node, 0) for token in self.seen.tokens.values()), default=0)
 
 
 def _refuse_nesting(folder: Path) -> None:
@@ -119,9 +130,7 @@ def _look(objects: Objects, is_shared: bool = False) -> State:
     objects.check_writable()
     if objects.path is not None:
         _refuse_nesting(objects.path)
-        with folders.locked(
-            objects.path, is_shared
-        ):  # A job at work is the better reason to give than what it has left.
+        with folders.locked(objects.path, is_shared):  # A job at work is the better reason to give than its leftovers.
             pass
     return State.of(objects)
 
@@ -144,8 +153,8 @@ def find_target(objects: Objects, overwrite: bool, resume: bool) -> Target:
         )
     try:
         found = seen.metadata.committed(objects.name)
-    except StoreError:
-        if not overwrite:
+    except StoreError as error:
+        if not overwrite or isinstance(error, TooNew):
             raise
         found, resume = None, False
     if not overwrite and not resume:

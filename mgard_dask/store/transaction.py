@@ -1,7 +1,8 @@
 """The steps by which a store goes from one complete state to the next.
 
-A job writes only keys that the manifest does not list. One write of the manifest then makes the new state the
-store's, and what has become unused is deleted after that.
+A job leaves the values that the manifest lists as they are: it writes new keys, or lengthens the last chunk of a
+lossless array. One write of the manifest then makes the new state the store's. After that, staged chunks are copied
+into place, and what has become unused is deleted.
 
 A job leaves a token in the store, and its tasks look for it before they write. A later job deletes the token, which
 stops the earlier one. In a folder a lock refuses the later job outright.
@@ -21,8 +22,8 @@ from typing import Any
 from mgard_dask.errors import StoreError
 from mgard_dask.store import sweeping
 from mgard_dask.store.format.lossless import chunk_key
-from mgard_dask.store.format.manifest import FORMAT_VERSION, Manifest, Plain, with_settings
-from mgard_dask.store.format.versions import to_attribute
+from mgard_dask.store.format.manifest import FORMAT_VERSION, Manifest, Plain, with_arrays
+from mgard_dask.store.format.versions import from_attribute, to_attribute
 from mgard_dask.store.format.zarr_json import (
     COPY,
     ROOT,
@@ -166,16 +167,18 @@ class Claim:
         """Icechunk takes a chunk only inside an array that it knows. Elsewhere documents follow the commit."""
         if self.objects.session is not None and self.is_held():
             whole = [replace(array, absent=()) for _, array in manifest.compressed()]
-            self.write_documents(with_settings(manifest, whole))
+            self.write_documents(with_arrays(manifest, whole))
 
     def write_documents(self, manifest: Manifest, before: Manifest | None = None) -> None:
         """Those that are the same as they were `before` are taken to be in place."""
-        old = node_documents(before) if before and before.version == FORMAT_VERSION and not self.inherited else {}
+        old = node_documents(before) if before and before.version > 1 and not self.inherited else {}
         self.put({key: to_json(each) for key, each in node_documents(manifest).items() if each != old.get(key)})
 
     def publish(self, manifest: Manifest) -> None:
         """The write of the copy is the commit."""
-        documents = manifest_documents(to_attribute(manifest), manifest.groups[0])
+        attribute = to_attribute(manifest)
+        from_attribute(attribute)  # Whatever a reader would refuse is refused here, while the old state still stands.
+        documents = manifest_documents(attribute, manifest.groups[0])
         self.put({COPY: to_json(documents[COPY])}, lease=False)
         self.put({ROOT: to_json(documents[ROOT])})
 
@@ -200,11 +203,11 @@ class Claim:
     def commit(self, manifest: Manifest, before: Manifest | None = None, unused: Iterable[str] = ()) -> None:
         """Publish the manifest, clear up under the nodes `unused`, and give the claim up. This may run twice."""
         staged = [each for each in manifest.arrays().values() if isinstance(each, Plain) and each.staged]
-        manifest = with_settings(manifest, [replace(each, staged="") for each in staged])
+        manifest = with_arrays(manifest, [replace(each, staged="") for each in staged])
         # What other jobs had staged was put in place before this one began.
         if own := [each for each in staged if self.token in each.staged]:
-            self.publish(with_settings(manifest, own))
-            self.copy_staged(with_settings(manifest, own))
+            self.publish(with_arrays(manifest, own))
+            self.copy_staged(with_arrays(manifest, own))
         self.publish(manifest)
         if not self.is_held():
             return

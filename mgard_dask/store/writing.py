@@ -1,6 +1,5 @@
 """Writes tiles, shards and chunks. Each object is written whole, and writing it twice does no harm."""
 
-import itertools
 import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from mgard_dask.store.backends.icechunk import merged
 from mgard_dask.store.chunks import geometry_of, read_chunk, read_plain, stored_cells
 from mgard_dask.store.format import lossless
 from mgard_dask.store.format.checksums import seal
-from mgard_dask.store.format.manifest import Compressed, Plain, with_checksums
+from mgard_dask.store.format.manifest import Compressed, Plain
 from mgard_dask.store.format.records import (
     RECORDS,
     Record,
@@ -126,12 +125,3 @@ def write_chunk(claim: Claim, array: Plain, kept: Plain | None, index: Index, va
     tally = Stats(checksums={index: lossless.values_checksum(whole)}, seconds=time.perf_counter() - started)
     tally.stored[0, "values"], tally.forks = len(data), claim.objects.forks
     return tally
-
-
-def write_whole(claim: Claim, array: Plain, values: NDArray) -> Plain:
-    found: dict[Index, int] = {}
-    for index in itertools.product(*map(range, array.counts)):
-        found |= write_chunk(
-            claim, array, None, index, np.asarray(values[lossless.region(array, index)], array.data_type)
-        ).checksums
-    return with_checksums(array, found)

@@ -15,6 +15,7 @@ import mgard_dask
 from mgard_dask.cli import values
 from mgard_dask.cli.commands.compress import compress
 from mgard_dask.cli.config import KEYS
+from mgard_dask.settings.table import KEYWORDS
 
 COMPRESS = ("compress", "in.nc", "out.zarr")
 
@@ -74,7 +75,7 @@ def test_every_keyword_of_compress_is_a_flag_and_a_key():
 )
 def test_spellings_of_bounds(texts, expected):
     known = ["a", "b", "x", "x=y", "p,q", "température", "n=2", "z=1,w"]
-    assert values.by_name("abs_error", texts, known, values.BOUNDS["abs_error"]) == expected
+    assert values.by_name("abs_error", texts, known, KEYWORDS["abs_error"].read) == expected
 
 
 def test_spellings_of_names():

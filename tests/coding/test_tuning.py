@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mgard_dask
-from mgard_dask.coding.settings import PROJECTORS
-from mgard_dask.coding.tuning import Choices, sample_windows, tile_windows
+from mgard_dask.coding.settings import PROJECTORS, Choices
+from mgard_dask.coding.tuning import sample_windows, tile_windows
 
 AUTO = Choices("auto")
 

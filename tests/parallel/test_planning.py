@@ -16,7 +16,7 @@ from zarr.storage import MemoryStore
 import mgard_dask
 from mgard_dask.coding.streams import level_name
 from mgard_dask.dataset.write.estimate import plan
-from mgard_dask.parallel import planning, write
+from mgard_dask.parallel import edits, planning
 from mgard_dask.store.format.records import RECORDS, is_sharded
 from mgard_dask.store.stats import Stats
 
@@ -86,8 +86,8 @@ def test_a_task_stays_under_a_gigabyte_whatever_the_chunks(shape, chunks):
 
 def most_held(data, monkeypatch, **settings):
     """The most bytes of source values in Dask's hands at once. Coding is left out, for speed."""
-    monkeypatch.setattr(write, "write_tile", lambda claim, array, tile, values, beside: array.tiling.shard_of(tile))
-    monkeypatch.setattr(write, "write_shard", lambda claim, array, shards: Stats(checksums={shards[0]: 0}))
+    monkeypatch.setattr(edits, "write_tile", lambda claim, array, tile, values, beside: array.tiling.shard_of(tile))
+    monkeypatch.setattr(edits, "write_shard", lambda claim, array, shards: Stats(checksums={shards[0]: 0}))
     peaks = []
 
     def count(key, result, graph, state, worker):

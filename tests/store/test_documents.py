@@ -105,7 +105,7 @@ def test_a_colleague_sees_the_attributes_and_what_to_install(tmp_path):
 def test_repair_protects_a_version_1_store_and_leaves_its_chunks(old, tmp_path):
     path = shutil.copytree(old, tmp_path / "a.zarr")
     assert mgard_dask.repair(path) == [COPY, "zarr.json"]
-    assert mgard_dask.repair(path) == [] and mgard_dask.info(path).format_version == 2
+    assert mgard_dask.repair(path) == [] and mgard_dask.info(path).format_version == 3
     mgard_dask.verify(path)
     (path / "zarr.json").unlink()
     assert make.store_hashes(path) == json.loads((make.FOLDER / "hashes.json").read_text())["stores"][old.stem]

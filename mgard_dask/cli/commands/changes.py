@@ -9,6 +9,7 @@ import click
 import mgard_dask
 from mgard_dask.cli import flags, values
 from mgard_dask.dataset.tables import printable
+from mgard_dask.settings.text import number
 
 if TYPE_CHECKING:
     from mgard_dask.store.format.manifest import Manifest
@@ -36,7 +37,7 @@ def _numbers(text: str) -> Any:
     import numpy as np
 
     parts = [part.strip() for part in text.split(",")]
-    found = [int(part) if part.lstrip("+-").isdecimal() else values.number(part) for part in parts]
+    found = [int(part) if part.lstrip("+-").isdecimal() else number(part) for part in parts]
     return found[0] if len(found) == 1 else np.array(found)
 
 
@@ -67,11 +68,17 @@ def update_attrs(
 @click.option(
     "--region", multiple=True, metavar="DIM=A:B", help="The steps from value A to B, or the positions DIM=[A:B]."
 )
+@click.option("--group", metavar="PATH", help="Only in this group, and those below it.")
 @flags.storage
 @flags.cluster
 @flags.messages
 def drop(
-    store: str, variables: tuple[str, ...], region: tuple[str, ...], storage_options: dict[str, Any], **cluster: Any
+    store: str,
+    variables: tuple[str, ...],
+    region: tuple[str, ...],
+    group: str | None,
+    storage_options: dict[str, Any],
+    **cluster: Any,
 ) -> None:
     """Remove, for good, whole variables of STORE or steps of all of them. Every other value stays as it is."""
     from mgard_dask.cli.selection import parse_steps
@@ -79,7 +86,7 @@ def drop(
     before = _manifest(store, storage_options)
     steps = parse_steps(region, store, storage_options) if region else None
     with flags.running(cluster):
-        mgard_dask.drop(store, _names(variables, before), steps, storage_options=storage_options)
+        mgard_dask.drop(store, _names(variables, before), steps, group=group, storage_options=storage_options)
     shapes = _manifest(store, storage_options).shapes()
     for entry in (entry for entry in before.variables if not entry.owner):
         if entry.label not in shapes:

@@ -37,6 +37,10 @@ class Errors:
     def of(self, kind: "Bound | type[Bound]") -> float:
         return self.measured.get(kind.option, 0.0)
 
+    def of_part(self, in_use: np.ndarray) -> "Errors":
+        """Return what is known of the slices that are still in use. The means of the whole say nothing of a part."""
+        return self if in_use.all() else replace(self, bias=None)
+
 
 class Bound(ABC):
     """One kind of error bound on one variable. Subclasses are frozen dataclasses."""

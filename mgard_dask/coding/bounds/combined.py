@@ -92,6 +92,12 @@ class Bounds:
             bounds = bounds.with_bound(AbsoluteBound(tuple(filter(None, tiers))[-1:] or tiers[-1:]))
         return bounds
 
+    def implies(self, other: "Bounds") -> bool:
+        """Whether values that meet these bounds meet the others, which may mark fewer values as missing."""
+        is_narrower = other.valid[0] <= self.valid[0] and self.valid[1] <= other.valid[1]
+        is_alike = replace(other, fill=self.fill, valid=self.valid) == self
+        return is_alike and is_narrower and set(other.fill) <= set(self.fill)
+
     def tolerances(self, tier: int = -1) -> dict[str, float]:
         return {each.option: each.tolerance(tier) for each in self.kinds}
 

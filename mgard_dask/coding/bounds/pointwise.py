@@ -109,9 +109,10 @@ class RangeBound(Bound):
     def measure(self, comparison: "Comparison") -> float:
         raise TypeError("A tile does not know the variable's range. Measure the absolute bound from `resolve`.")
 
-    def placeholder(self) -> AbsoluteBound:
-        """Return an absolute bound that has as many tiers as this one and allows any error."""
-        return AbsoluteBound((sys.float_info.max,) * len(self.tiers))
+    def placeholder(self, ceiling: float | None) -> AbsoluteBound:
+        """Return the loosest absolute bound that this one can become. It stands in until the range is known."""
+        most = sys.float_info.max if ceiling is None else ceiling
+        return AbsoluteBound(tuple(most if share else 0.0 for share in self.tiers))
 
     def resolve(self, low: float, high: float, ceiling: AbsoluteBound) -> AbsoluteBound:
         """Return the absolute bound for data that range from `low` to `high`, capped at `ceiling`."""

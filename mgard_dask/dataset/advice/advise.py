@@ -13,11 +13,11 @@ from mgard_dask.dataset.advice.character import Character, round_down
 from mgard_dask.dataset.inputs import Data
 from mgard_dask.dataset.tables import Tabular, format_bytes
 from mgard_dask.dataset.write.estimate import estimated_bytes, plan, read_sample
-from mgard_dask.dataset.write.options import Options
-from mgard_dask.dataset.write.plan import choose_bounds
+from mgard_dask.dataset.write.plan import asked_for
 from mgard_dask.errors import Option, OptionError, warn
+from mgard_dask.settings.options import Options
 from mgard_dask.store.documents import document_bytes
-from mgard_dask.store.format.manifest import Compressed, with_settings
+from mgard_dask.store.format.manifest import Compressed, with_arrays
 
 CAVEAT = "This is a starting point from a sample, and no judgement of what a study needs."
 _SAMPLE_VALUES = 1 << 22
@@ -89,14 +89,14 @@ class _Sample:
 
     def sizes(self, choices: _Choices) -> dict[str, int]:
         lossy = {label: each for label, each in choices.items() if each["abs_error"]}
-        bounds = choose_bounds(self._planned.inputs, Options.parse(_keywords(lossy)))
-        return self.exact_bytes | estimated_bytes(self._planned, {k: self._samples[k] for k in lossy}, bounds)
+        asked = asked_for(self._planned.inputs, Options.parse(_keywords(lossy)))
+        return self.exact_bytes | estimated_bytes(self._planned, {k: self._samples[k] for k in lossy}, asked)
 
     def total(self, choices: _Choices, sizes: Mapping[str, int]) -> int:
         draft = self._planned.job.draft
         lossy = [array for entry, array in draft.compressed() if choices.get(entry.label, {}).get("abs_error")]
         arrays = [dataclasses.replace(array, absent=(SHIFTS, LEVEL_SHIFTS, EXACT)) for array in lossy]
-        return sum(sizes.values()) + document_bytes(with_settings(self._exact_draft, arrays))
+        return sum(sizes.values()) + document_bytes(with_arrays(self._exact_draft, arrays))
 
 
 def _scaled(sample: _Sample, choices: _Choices, factor: float) -> _Choices:

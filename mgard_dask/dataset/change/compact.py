@@ -6,33 +6,35 @@ from typing import Any
 
 import xarray as xr
 
-from mgard_dask.conventions.attributes import decode_attributes
 from mgard_dask.conventions.cf import is_time_dim
+from mgard_dask.dataset.change.rearranging import Moves, moves_along, plan_moves
 from mgard_dask.dataset.inputs import is_ascending
-from mgard_dask.dataset.steps import coordinate_of, values_of
-from mgard_dask.parallel.rearranging import Moves, rearrange
-from mgard_dask.store.format.manifest import Manifest, Plain
+from mgard_dask.dataset.steps import axes_of
+from mgard_dask.parallel.change import execute
+from mgard_dask.parallel.edits import JoinTiles
+from mgard_dask.store.format.manifest import Manifest
 from mgard_dask.store.format.runs import spans_of
+from mgard_dask.store.joining import plan_joining
 from mgard_dask.store.objects import Objects
+from mgard_dask.store.sweeping import nodes_of
 from mgard_dask.store.target import existing_store
 
 
 def _sorted(objects: Objects, manifest: Manifest) -> tuple[Manifest, Moves]:
-    """The moves that sort each time coordinate. Equal times keep their order."""
+    """Return the moves that sort each time coordinate. Equal times keep their order."""
     entries, moves = {each.label: each for each in manifest.variables}, dict[str, Any]()
-    for coordinate in manifest.variables:
-        dim = coordinate.name
-        is_movable = coordinate.dims == (dim,) and isinstance(coordinate.array, Plain) and dim not in manifest.dims
-        if not is_movable or coordinate.is_ascending:
+    dims = {each.name for each in manifest.variables if each.is_index and not each.is_ascending} - set(manifest.dims)
+    for axis in (axis for dim in sorted(dims) for axis in axes_of(objects, manifest, dim)):
+        times = list(axis.coordinates.values())
+        if not times or not all(is_time_dim(xr.Dataset(coords={axis.dim: time}), axis.dim) for time in times):
             continue
-        time = xr.IndexVariable(dim, values_of(objects, coordinate), decode_attributes(coordinate.attributes))
-        along = [e for e in manifest.variables if dim in e.dims and coordinate_of(manifest, dim, e.group) is coordinate]
-        if not is_time_dim(xr.Dataset(coords={dim: time}), dim) or any(each.dims.count(dim) > 1 for each in along):
+        order, *others = (time.values.argsort(kind="stable") for time in times)
+        if any((other != order).any() for other in others) or any(e.dims.count(axis.dim) > 1 for e in axis.entries):
             continue
-        order = time.values.argsort(kind="stable")
-        entries[coordinate.label] = replace(coordinate, is_ascending=is_ascending(time[order]))
+        for label, time in axis.coordinates.items():
+            entries[label] = replace(entries[label], is_ascending=is_ascending(time[order]))
         if len(spans := spans_of(order)) > 1:
-            moves |= {each.array.node: (each.dims.index(dim), spans) for each in along}
+            moves |= moves_along(axis, spans)
     return replace(manifest, variables=tuple(entries.values())), moves
 
 
@@ -54,4 +56,9 @@ def compact(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> 
     """
     target = existing_store(Objects(store, storage_options))
     with target.locked():
-        rearrange(target, *_sorted(target.objects, target.manifest), joins=True)
+        change = plan_moves(target, *_sorted(target.objects, target.manifest))
+        edits, stored = dict(change.edits), target.manifest.arrays()
+        for _, array in change.updated(target.manifest).compressed():
+            if joining := plan_joining(target.objects, array, stored[array.node]):
+                edits[array.node] = JoinTiles(joining)
+        execute(replace(change, edits=edits, unused=nodes_of(target.manifest)))

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from mgard_dask.coding.bounds.base import as_list
+from mgard_dask.dataset.change.rearranging import Moves, moves_along, plan_moves
 from mgard_dask.dataset.inputs import label_of
-from mgard_dask.dataset.steps import check_whole_tiles, length_of, only_dim, steps_at
+from mgard_dask.dataset.steps import changeable_axes, check_whole_tiles, chosen_steps, only_dim
 from mgard_dask.errors import Option, OptionError, unknown_name
-from mgard_dask.parallel.rearranging import Moves, rearrange
+from mgard_dask.parallel.change import Change, execute
 from mgard_dask.store.format import runs
-from mgard_dask.store.format.manifest import Manifest, Plain
+from mgard_dask.store.format.manifest import Manifest, Plain, is_within
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.target import Target, existing_store
 
@@ -28,26 +29,28 @@ def _without_variables(manifest: Manifest, names: Sequence[Any]) -> Manifest:
     gone = {each.array.node for each in manifest.variables} - {each.array.node for each in kept}
     users = [each for each in manifest.variables if each.array.node not in gone or isinstance(each.array, Plain)]
     replace(manifest, variables=tuple(users)).refuse_to_change(gone)
-    request = dict(manifest.request)
-    for option, given in manifest.request.items():
-        if isinstance(given, dict) and option != "tile":
-            request[option] = {label: bound for label, bound in given.items() if label not in names}
-    return replace(manifest, variables=tuple(kept), request={key: each for key, each in request.items() if each != {}})
+    return replace(manifest, variables=tuple(kept))
 
 
-def _moves(target: Target, region: Any) -> Moves:
-    manifest = target.manifest
-    dim, wanted = only_dim(manifest, region)
-    steps = np.unique(steps_at(target.objects, manifest, dim, wanted))
-    if not (spans := runs.outside(runs.spans_of(steps), length_of(manifest, dim))):
-        raise OptionError(Option("region", region), f" is all of {dim!r}. Drop the variables, or delete the store.")
-    moves = {}
-    for entry in (entry for entry in manifest.variables if dim in entry.dims):
-        if entry.dims.count(dim) > 1:
-            raise OptionError(Option("region"), f" names {dim!r}, which {entry.label!r} has twice. Drop that first.")
-        check_whole_tiles(entry, entry.dims.index(dim), steps)
-        moves[entry.array.node] = entry.dims.index(dim), spans
-    manifest.refuse_to_change(moves)
+def _moves(target: Target, region: Any, group: str) -> Moves:
+    dim, wanted = only_dim(target.manifest, region)
+    axes = changeable_axes(target.objects, target.manifest, dim)
+    if not (axes := [axis for axis in axes if is_within(axis.group, group)]):
+        raise OptionError(Option("group", group), f" has no steps of {dim!r} that are its own. Leave it out.")
+    moves: dict[str, Any] = {}
+    for axis, steps in zip(axes, map(np.unique, chosen_steps(axes, wanted)), strict=True):
+        if not steps.size:
+            continue
+        if not (spans := runs.outside(runs.spans_of(steps), axis.length)):
+            whole = f" is all of {label_of(axis.group, dim)!r}. Drop the variables, or delete the store."
+            raise OptionError(Option("region", region), whole)
+        for entry in axis.entries:
+            if entry.dims.count(dim) > 1:
+                raise OptionError(
+                    Option("region"), f" names {dim!r}, which {entry.label!r} has twice. Drop that first."
+                )
+            check_whole_tiles(entry, entry.dims.index(dim), steps)
+        moves |= moves_along(axis, spans)
     return moves
 
 
@@ -56,12 +59,16 @@ def drop(
     variables: str | Sequence[str] | None = None,
     region: Mapping[str, Any] | None = None,
     *,
+    group: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Remove whole variables, or steps of all variables, for good. Every other value stays as it is.
 
-    In `region`, whole numbers are positions and anything else is a coordinate value: `{"time": slice(24, 48)}` or
-    `{"time": "2020-03"}`. Tiles that still hold other steps keep their size until `compact` runs.
+    In `region`, whole numbers and booleans pick what `isel` picks, and anything else what `sel` picks:
+    `{"time": slice(24, 48)}` or `{"time": "2020-03"}`. In a tree, each group looks the values up in its own coordinate.
+    With `group`, only that group and those below it change.
+
+    Tiles that still hold other steps keep their size until `compact` runs.
 
     Examples
     --------
@@ -77,14 +84,17 @@ def drop(
         raise OptionError("Give ", Option("variables"), " to remove those, or ", Option("region"), advice)
     target = existing_store(Objects(store, storage_options))
     assert target.found is not None
-    asked, state = repr(variables if region is None else region), target.found.checksum
+    manifest, state, path = target.manifest, target.found.checksum, str(group or "").strip("/")
+    if path not in (paths := [each.path for each in manifest.groups]):
+        raise unknown_name("group", path, "group", paths[1:])
+    asked = repr(variables if region is None else region) + path
     with target.locked():
         # The same call may have been stopped after its commit. Repeating it must not cost more steps.
         intents = (token.intent for token in target.seen.tokens.values())
         if done := next((each for each in intents if each.get("drop") == asked and each.get("from") != state), None):
-            target.claim(intent=done).commit(target.manifest)
+            execute(Change(target, manifest, intent=done))
             return
-        draft = target.manifest if variables is None else _without_variables(target.manifest, as_list(variables))
-        rearrange(
-            target, draft, {} if region is None else _moves(target, region), intent={"drop": asked, "from": state}
-        )
+        if variables is not None:
+            manifest = _without_variables(manifest, [label_of(path, name) for name in as_list(variables)])
+        change = plan_moves(target, manifest, {} if region is None else _moves(target, region, path))
+        execute(replace(change, intent={"drop": asked, "from": state}))

@@ -16,13 +16,12 @@ from mgard_dask.conventions.attributes import decode_attributes
 from mgard_dask.conventions.coarsening import coarsen_exact
 from mgard_dask.conventions.dtypes import Storage
 from mgard_dask.conventions.lineage import ERROR, added_up
-from mgard_dask.dataset.inputs import is_within
 from mgard_dask.dataset.steps import Gaps
 from mgard_dask.errors import Message, Option, OptionError, StoreError, is_integer, suggest, unknown_name
 from mgard_dask.store.cache import Cache, Decoded
 from mgard_dask.store.chunks import chunk_keys, read_plain
 from mgard_dask.store.fetching import Damage, Fetcher
-from mgard_dask.store.format.manifest import Compressed, Group, Plain, Variable
+from mgard_dask.store.format.manifest import Compressed, Group, Plain, Variable, is_within
 from mgard_dask.store.metadata import Opened, open_store
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.reading import TileReader

@@ -10,9 +10,8 @@ from mgard_dask.coding.bounds.norms import SobolevBound
 from mgard_dask.conventions.lineage import BOUNDS_ATTRIBUTE, added_up, earlier_error, recorded_bounds
 from mgard_dask.conventions.origin import LEVEL, LOSSY, ORIGIN, GroupOrigin, Origin
 from mgard_dask.conventions.packing import numbers_in
-from mgard_dask.dataset.inputs import is_within
 from mgard_dask.dataset.read.lazy import OpenStore, tier_of
-from mgard_dask.store.format.manifest import Compressed
+from mgard_dask.store.format.manifest import Compressed, is_within
 
 
 def with_origins(opened: OpenStore, path: str, dataset: xr.Dataset) -> xr.Dataset:

@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 from mgard_dask.conventions.cf import bounds_parents, is_longitude
 from mgard_dask.conventions.positions import mesh_names
 from mgard_dask.conventions.validity import with_limits
+from mgard_dask.dataset.selection import Positions, choose, for_coordinate
 from mgard_dask.errors import Option, OptionError, unknown_name
 
 
 def _in_index_order(index: pd.Index, wanted: slice) -> slice:
     """Latitudes run either way, and a user should not have to know which."""
     ends = (wanted.start, wanted.stop)
-    if len(index) < 2 or index.dtype.kind not in "fiu" or None in ends:
+    if len(index) < 2 or index.dtype.kind not in "fiu" or not all(isinstance(end, numbers.Real) for end in ends):
         return wanted
     first, last = sorted(ends, reverse=bool(index.is_monotonic_decreasing))
     return slice(first, last, wanted.step)
@@ -54,24 +55,29 @@ def _around(full: xr.Dataset, dim: str, wanted: Any) -> tuple[NDArray, NDArray] 
     return chosen, shifts[chosen]
 
 
-def find_positions(full: xr.Dataset, dim: str, wanted: Any) -> NDArray | None:
-    """The part of a region along one dim, as positions at full resolution. None if the dim does not hold it."""
-    places = xr.DataArray(np.arange(full.sizes[dim]), dims=dim)
-    try:
-        if dim not in full.indexes:
-            return places.isel({dim: wanted}).values
-        index, places = full.indexes[dim], places.assign_coords({dim: full.variables[dim]})
+def coordinate_in(full: xr.Dataset, dim: str) -> xr.Variable | None:
+    return full.variables[dim] if dim in full.indexes else None
+
+
+def positions_along(full: xr.Dataset, dim: str, wanted: Any) -> NDArray | None:
+    """The part of a region along one dim, as positions at full resolution. None if the dim does not hold it.
+
+    Beyond what `sel` does, a map's region may wrap around, have its ends in either order, and lie between points.
+    """
+    coordinate, nearness = coordinate_in(full, dim), {}
+    if coordinate is not None and not isinstance(wanted, Positions):
+        index = full.indexes[dim]
         if around := _around(full, dim, wanted):
             return around[0]
         if isinstance(wanted, slice):
-            return places.sel({dim: _in_index_order(index, wanted)}).values
-        if is_longitude(dim, full.variables[dim]) and np.asarray(wanted).dtype.kind in "fiu":
-            middle, given = (float(index.min()) + float(index.max())) / 2, np.asarray(wanted)
-            turned = given - 360 * np.round((given - middle) / 360).astype(int)
-            wanted = np.where((given < index.min()) | (given > index.max()), turned, given)
-        return places.sel({dim: wanted}, **_nearness(index)).values
-    except (KeyError, IndexError, TypeError, ValueError):
-        return None
+            wanted = _in_index_order(index, wanted)
+        elif (given := np.asarray(wanted)).dtype.kind in "fiu":
+            nearness = _nearness(index)
+            if is_longitude(dim, coordinate) and index.dtype.kind in "fiu":
+                middle = (float(index.min()) + float(index.max())) / 2
+                turned = given - 360 * np.round((given - middle) / 360).astype(int)
+                wanted = np.where((given < index.min()) | (given > index.max()), turned, given)
+    return choose(dim, full.sizes[dim], coordinate, wanted, **nearness)
 
 
 def describe_extent(full: xr.Dataset, dim: str) -> str:
@@ -85,6 +91,8 @@ def describe_extent(full: xr.Dataset, dim: str) -> str:
 
 def _coarse_range(positions: NDArray, stride: int) -> slice | NDArray:
     """The coarse nodes among evenly spaced positions, or else the one whose cell holds them all."""
+    if len(set(np.diff(positions).tolist())) > 1:  # A range of values along an axis that is out of order.
+        return np.unique(positions // stride)
     step = int(positions[1] - positions[0]) if positions.size > 1 else 1
     last = int(positions.max()) // stride
     nodes = slice(min(-(-int(positions.min()) // stride), last), last + 1, max(abs(step) // stride, 1))
@@ -116,19 +124,22 @@ def select(
     """
     if not isinstance(region, Mapping | None):
         raise OptionError(Option("region", region), " does not map dims to places. Try {'lat': slice(30, 60)}.")
-    for dim, wanted in (region or {}).items():
+    for dim, given in (region or {}).items():
         if dim not in dataset.dims:
             raise unknown_name("region", dim, "dimension", dataset.dims)
-        positions = find_positions(full, dim, wanted)
+        wanted = for_coordinate(given, coordinate_in(full, dim))
+        positions = positions_along(full, dim, wanted)
         if positions is None or not positions.size:
             fault = "that dimension does not hold: it" if positions is None else "selects nothing: that dimension"
-            raise OptionError(Option("region"), f" has {dim}={wanted!r}, which {fault} {describe_extent(full, dim)}.")
+            raise OptionError(Option("region"), f" has {dim}={given!r}, which {fault} {describe_extent(full, dim)}.")
         stride = next(1 << k for k in itertools.count() if -(-full.sizes[dim] // (1 << k)) <= dataset.sizes[dim])
         if around := _around(full, dim, wanted):
             dataset = _wrapped(dataset, dim, stride, *around)
+        elif isinstance(key := wanted.key if isinstance(wanted, Positions) else wanted, slice):
+            dataset = dataset.isel({dim: _coarse_range(positions, stride)})
         else:
-            is_range = isinstance(wanted, slice)
-            dataset = dataset.isel({dim: _coarse_range(positions, stride) if is_range else positions // stride})
+            is_mask = np.asarray(key).dtype == bool
+            dataset = dataset.isel({dim: np.unique(positions // stride) if is_mask else positions // stride})
     if variables is not None:
         names = [variables] if isinstance(variables, str) else list(variables)
         for name in names:

@@ -1,4 +1,4 @@
-"""Turns more steps for a store into a job."""
+"""Turns more steps for a store into a change."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,15 +9,16 @@ import xarray as xr
 
 from mgard_dask.conventions.cf import is_time_dim
 from mgard_dask.conventions.dtypes import Storage
+from mgard_dask.dataset.compatibility import Matched
 from mgard_dask.dataset.inputs import Inputs, is_ascending
-from mgard_dask.dataset.steps import as_text, values_of
-from mgard_dask.dataset.write.fitting import Fitting, refit
-from mgard_dask.dataset.write.options import Options
-from mgard_dask.dataset.write.origins import as_stored
-from mgard_dask.errors import RESUME, Message, Option, StoreError, suggest, warn
-from mgard_dask.parallel.prepass import Job
-from mgard_dask.parallel.resuming import find_remainder
+from mgard_dask.dataset.steps import as_text, axes_of, values_of
+from mgard_dask.dataset.write.metadata import NewMetadata
+from mgard_dask.dataset.write.origins import with_supplied
+from mgard_dask.errors import RESUME, Message, Option, OptionError, StoreError, suggest, warn
+from mgard_dask.parallel.change import Change
+from mgard_dask.parallel.resuming import Job, find_remainder, plan_write
 from mgard_dask.parallel.source import Source
+from mgard_dask.settings.options import Options
 from mgard_dask.store.format import runs
 from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, Variable
 from mgard_dask.store.objects import Objects
@@ -53,19 +54,26 @@ def _is_last_write(array: Plain | Compressed, axis: int, added: int) -> bool:
     return last == tuple((slot * array.tiling.tile[place], n) for slot, n in array.tiling.placed(place)[-1:])
 
 
-def _ends_with(objects: Objects, manifest: Manifest, sources: dict[str, Source], dim: str) -> bool:
-    """Whether the last write to the store added these very values."""
+def _ends_with(target: Target, entries: list[Variable], sources: dict[str, Source], dim: str) -> bool:
+    """Whether the last write to these variables added these very values."""
     tails = {}
-    for entry in (entry for entry in manifest.variables if entry.array.node in sources):
+    for entry in (entry for entry in entries if entry.array.node in sources):
         array, axis, source = entry.array, entry.dims.index(dim), sources[entry.array.node]
         if not _is_last_write(array, axis, source.data.shape[axis]):
             return False
         tails[array.node] = replace(source, start=_start(array, axis, source.data.shape[axis]))
-    found = find_remainder(objects, Job(manifest, tails), manifest)
-    if not found.differing and any(found.todo.values()):
-        advice = "Write it again with ", Option("region", "auto"), ", or compress the whole source with ", RESUME, "."
-        raise StoreError(Message(f"{objects.name} already has this data, but some of it is damaged. ", *advice))
-    return not found.differing
+    edits, differing = find_remainder(target, Job(target.manifest, tails))
+    if not differing and any(edit.blocks for edit in edits.values()):
+        advice = "Compress the whole source with ", RESUME, " to repair it."
+        raise StoreError(Message(f"{target.objects.name} already has this data, but some of it is damaged. ", *advice))
+    if not differing and not any(entry.is_coordinate for entry in entries):
+        warn(
+            f"{target.objects.name} already ends with these values, so nothing is appended. It has no coordinate along "
+            f"{dim!r} to tell a finished job from new steps that are equal. If they are new, append them without ",
+            Option("resume"),
+            ".",
+        )
+    return not differing
 
 
 class _Order:
@@ -76,6 +84,7 @@ class _Order:
             return xr.IndexVariable(entry.name, values).to_index()
 
         self._dim, self._new = entry.name, index(variable.values)
+        self._is_time = is_time_dim(xr.Dataset(coords={entry.name: variable}), entry.name)
         # Only the last value is read where that settles it, so that an append costs the same however long the store.
         last = values_of(objects, entry, slice(-1, None))
         self._follows = is_ascending(xr.IndexVariable(entry.name, np.concatenate([last, variable.values])))
@@ -85,69 +94,79 @@ class _Order:
         if self._follows and not self.is_ascending:
             self.is_ascending = is_ascending(xr.IndexVariable(entry.name, stored))
 
-    def warn(self, store: str, is_time: bool) -> None:
+    def warn(self, store: str) -> None:
         if self._new.has_duplicates:
             (value,) = as_text(np.asarray(self._new[self._new.duplicated()][:1]))
             warn(
                 f"The new data has {self._dim}={value} more than once, so {store} will repeat it. Remove the extra "
                 "steps by position with `mgard-dask drop`, and sort the rest with `mgard-dask compact`."
             )
-        elif is_time and not self._follows:
+        elif self._is_time and not self._follows:
             warn(
                 f"The new steps leave {self._dim!r} out of order in {store}, so that ranges of it cannot be selected. "
                 "`mgard-dask compact` sorts it, with no source and no change of a value."
             )
 
 
-def _check_dim(fitting: Fitting, dim: Any) -> None:
-    stored = dict.fromkeys(each for entry in fitting.manifest.variables for each in entry.dims)
-    if not isinstance(dim, str) or dim not in stored:
-        nearest = suggest(dim, stored).rstrip(".")
-        raise fitting.refusal(Option("append_dim", dim), f" is not one of its dimensions. {nearest}")
-    if dim in fitting.manifest.dims:
-        raise fitting.refusal(f"its levels coarsen {dim!r}. Write it anew with dims that leave {dim!r} out")
+def check_append_dim(objects: Objects, manifest: Manifest, dim: Any) -> None:
+    refused, dims = (
+        f"Cannot append to {objects.name}: ",
+        {each: 0 for entry in manifest.variables for each in entry.dims},
+    )
+    if not isinstance(dim, str) or dim not in dims:
+        advice = "Make it one with expand_dims." if dim in list(manifest.shapes()) else suggest(dim, dims)
+        raise OptionError(refused, Option("append_dim", dim), f" is not one of its dimensions. {advice}")
+    if dim in manifest.dims:
+        raise OptionError(refused, f"its levels coarsen {dim!r}. Write it anew with dims that leave {dim!r} out.")
 
 
-def draft_append(target: Target, inputs: Inputs, options: Options, dim: str) -> Job:
-    """With `resume`, data that the store already ends with makes a job that has nothing to write."""
-    objects, manifest = target.objects, target.manifest
-    _check_dim(fitting := Fitting(objects, manifest, inputs, "append to"), dim)
-    fitting = replace(fitting, inputs=(inputs := as_stored(inputs, manifest, dim)))
-    fitting.check_known()
-    fitting.check_options(options)
-    inputs = (fitting := fitting.with_limits(options, dim)).inputs
-    entries, sources, orders = [], {}, dict[str, _Order]()
-    for entry in manifest.variables:
-        if dim in entry.dims and entry.label not in inputs.variables:
-            if entry.limits_of:
-                varies = f"the bound of {entry.limits_of!r} varies along {dim!r}. Give that of the new steps as "
-                raise fitting.refusal(varies, Option("abs_error"))
-            raise fitting.refusal(f"the new data lacks {entry.label!r}, which runs along {dim!r} too")
-        if dim in entry.dims and (variable := fitting.variable(entry, dim)).sizes[dim]:
-            fitting.check_other_axes(entry, axis := entry.dims.index(dim))
-            sources[entry.array.node] = fitting.source(
-                entry, variable, fitting.limits(entry), axis, start=_start(entry.array, axis)
-            )
-            fitted = refit(entry, variable)(entry)
-            if isinstance(entry.array, Plain) and (is_in_memory(variable) or entry.name == dim):
-                # Values that do not fit are refused here, before any write.
-                Storage.from_json(fitted.storage).to_stored(variable.values)
-                if entry.dims == (entry.name,):
-                    orders[entry.group] = _Order(objects, entry, variable)
-                    fitted = replace(fitted, is_ascending=orders[entry.group].is_ascending)
-            entry = replace(fitted, array=_extended(fitted.array, axis, variable.sizes[dim]))
-        entries.append(entry)
+def _growing(matched: Matched, dim: str) -> list[Variable]:
+    """Return the variables along `dim` in the groups that the data has steps for."""
+    axes = axes_of(matched.objects, matched.manifest, dim)
+    given = [axis for axis in axes if any(entry.label in matched.inputs.variables for entry in axis.entries)]
+    return [entry for axis in given or axes for entry in axis.entries]
+
+
+def plan_append(target: Target, inputs: Inputs, options: Options) -> Change:
+    """With `resume`, data that the store already ends with makes a change that has nothing to write."""
+    objects, manifest, dim = target.objects, target.manifest, options.get("append_dim")
+    check_append_dim(objects, manifest, dim)
+    matched = Matched.of(objects, manifest, inputs, "append to")
+    matched.check_known()
+    matched = matched.with_options(matched.asked(options)).marked(dim)
+    matched.check_meaning()
+    growing = _growing(matched, dim)
+    matched = replace(matched, inputs=with_supplied(matched.inputs, manifest, growing))
+    entries, sources, orders = {entry.label: entry for entry in manifest.variables}, {}, dict[str, _Order]()
+    for entry in growing:
+        if entry.limits_of and entry.label not in matched.inputs.variables:
+            varies = f"the bound of {entry.limits_of!r} varies along {dim!r}. Give that of the new steps as "
+            raise matched.refusal(varies, Option("abs_error"))
+        if entry.label not in matched.inputs.variables:
+            raise matched.refusal(f"the new data lacks {entry.label!r}, which runs along {dim!r} too")
+        variable, axis = matched.variable(entry, dim), entry.dims.index(dim)
+        if not variable.sizes[dim]:
+            continue
+        sources[entry.array.node] = matched.source(entry, dim, start=_start(entry.array, axis))
+        merged = NewMetadata.of(entry, variable).merged_into(entry)
+        if isinstance(entry.array, Plain) and (is_in_memory(variable) or entry.is_index):
+            # Values that do not fit are refused here, before any write.
+            Storage.from_json(merged.storage).to_stored(variable.values)
+            if entry.is_index:
+                orders[entry.group] = _Order(objects, entry, variable)
+                merged = replace(merged, is_ascending=orders[entry.group].is_ascending)
+        entries[entry.label] = replace(merged, array=_extended(merged.array, axis, variable.sizes[dim]))
     manifest.refuse_to_change(sources)
-    fitting.check_static(dim)
+    matched.check_static(dim)
     repeated = [value for order in orders.values() for value in order.repeated]
     # Without a coordinate, only the values can show that the job to be resumed had finished.
-    may_be_done = repeated or not (any(entry.name == dim for entry in entries) or target.unfinished())
-    if target.resume and may_be_done and _ends_with(objects, manifest, sources, dim):
-        return Job(manifest, {}, extends=True)
-    for value in repeated:
+    may_be_done = repeated or not (orders or target.unfinished())
+    if not sources or (target.resume and may_be_done and _ends_with(target, growing, sources, dim)):
+        return Change(target, manifest)
+    if repeated:
         advice = "Select only what is new, or replace those steps with ", Option("region", "auto")
-        raise fitting.refusal(f"it already has {dim}={value}. ", *advice)
-    fitting.check_storable(draft := replace(manifest, variables=tuple(entries)))
-    for group, order in orders.items():
-        order.warn(objects.name, is_time_dim(inputs.with_inherited[group], dim))
-    return Job(draft, sources, coordinates=inputs.coordinates_digest(), extends=True)
+        raise matched.refusal(f"it already has {dim}={repeated[0]}. ", *advice)
+    for order in orders.values():
+        order.warn(objects.name)
+    draft = replace(manifest, variables=tuple(entries.values()))
+    return plan_write(target, Job(draft, sources, coordinates=matched.inputs.coordinates_digest()))

@@ -8,30 +8,54 @@ from typing import Any, Literal, Unpack, overload
 from dask.delayed import Delayed
 from xarray import DataArray
 
-from mgard_dask.coding.bounds.combined import KINDS
-from mgard_dask.dataset.inputs import Data
+from mgard_dask.dataset.inputs import Data, Inputs
 from mgard_dask.dataset.report import Report, variable_report
-from mgard_dask.dataset.write.adding import draft_addition
-from mgard_dask.dataset.write.append import draft_append
-from mgard_dask.dataset.write.keywords import CompressOptions, PerVariable, Region, Tiers
+from mgard_dask.dataset.write.adding import plan_addition
+from mgard_dask.dataset.write.append import check_append_dim, plan_append
 from mgard_dask.dataset.write.meshes import inputs_with_mesh
-from mgard_dask.dataset.write.modes import Mode, mode_of
-from mgard_dask.dataset.write.options import Options
 from mgard_dask.dataset.write.plan import draft_job
 from mgard_dask.dataset.write.region import plan_region
+from mgard_dask.dataset.write.repairing import plan_repair
 from mgard_dask.dataset.write.surprises import warn_of_surprises
 from mgard_dask.errors import Option, OptionError
-from mgard_dask.parallel.patching import write_patches
-from mgard_dask.parallel.source import Source
-from mgard_dask.parallel.write import Conclude, write_later, write_now
-from mgard_dask.parallel.write_plan import plan_write
+from mgard_dask.parallel.change import Change, execute
+from mgard_dask.parallel.resuming import plan_write
+from mgard_dask.settings.keywords import DEFAULT_PROJECTOR, CompressOptions, PerVariable, Region, Tiers
+from mgard_dask.settings.modes import Mode, mode_of
+from mgard_dask.settings.options import Options
 from mgard_dask.store.chunks import stored_bytes
 from mgard_dask.store.documents import document_bytes
 from mgard_dask.store.format.manifest import Manifest
-from mgard_dask.store.metadata import is_empty
+from mgard_dask.store.metadata import Metadata, is_empty
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.stats import Stats
 from mgard_dask.store.target import Target, existing_store, find_target
+
+
+def target_for(objects: Objects, inputs: Inputs, options: Options) -> Target:
+    """Return the place that the options ask to write, or raise if it is not fit for that."""
+    mode, resume = mode_of(options), bool(options.get("resume"))
+    if mode is Mode.ADD and is_empty(objects.uncached):
+        reason = f" is not allowed: there is no store at {objects.name} to add to."
+        raise OptionError(Option("mode", options.get("mode")), reason)
+    is_new = mode in (Mode.NEW, Mode.REPLACE)
+    if mode is Mode.APPEND and options.has_a_bound:  # The first of a series of appends begins the store.
+        is_new = not Metadata.of(objects).committed(objects.name) and (resume or is_empty(objects.uncached))
+    if not is_new:
+        return existing_store(objects, resume, is_shared=mode is Mode.REGION)
+    inputs.refuse_as_target(objects, is_replaced=mode is Mode.REPLACE or resume)
+    return find_target(objects, mode is Mode.REPLACE, resume)
+
+
+def _plan(target: Target, inputs: Inputs, options: Options) -> Change:
+    mode = mode_of(options)
+    if target.committed is not None:
+        planners = {Mode.ADD: plan_addition, Mode.APPEND: plan_append, Mode.REGION: plan_region}
+        return planners.get(mode, plan_repair)(target, inputs, options)
+    job = draft_job(inputs, options)
+    if mode is Mode.APPEND:
+        check_append_dim(target.objects, job.draft, options.get("append_dim"))
+    return plan_write(target, job)
 
 
 def _conclude(
@@ -42,13 +66,12 @@ def _conclude(
     manifest: Manifest,
     tallies: Mapping[str, Stats],
 ) -> Report:
-    bounded = {label for kind in KINDS for label in manifest.request.get(kind.option, ())}
     variables = {}
     for entry in manifest.variables:
-        is_listed = entry.label in bounded or not (entry.is_coordinate or entry.owner)
+        is_listed = entry.array.settings.bounds.kinds or not (entry.is_coordinate or entry.owner)
         if is_listed and (tally := tallies.get(entry.array.node)) is not None:
             variables[entry.label] = variable_report(entry, tally, counts[entry.array.node])
-            warn_of_surprises(entry, tally, counts[entry.array.node], manifest, before)
+            warn_of_surprises(entry, tally, counts[entry.array.node], before)
     hidden = {entry.array.node for entry in manifest.variables if entry.owner}
     raw_bytes = sum(count for node, count in counts.items() if node not in hidden)
     # Of a store that was there before, only what this job has added counts.
@@ -82,7 +105,7 @@ def compress(
     exact: PerVariable[Sequence[float]] = None,
     thresholds: PerVariable[Sequence[float]] = None,
     plain: bool | str | Sequence[str] = False,
-    projector: str = "dg",
+    projector: str = DEFAULT_PROJECTOR,
     order: int | str = "auto",
     stencil: str = "auto",
     dims: Sequence[str] | None = None,
@@ -90,6 +113,7 @@ def compress(
     tile: Mapping[str, int] | None = None,
     access: str = "auto",
     mesh: Any = "auto",
+    group: str | None = None,
     mode: str | None = None,
     resume: bool = False,
     append_dim: str | None = None,
@@ -100,7 +124,10 @@ def compress(
     """Compress a Dataset, DataArray or DataTree into a store, under bounds that are checked for every value.
 
     A bound is one value for all floating-point data variables, or a mapping by name in which "*" stands for the
-    others. A variable may have several, and one without any is stored losslessly. Dask's current scheduler runs it.
+    others. In a tree a name may be a path, a bare name or a pattern such as "*/tas". A variable may have several
+    bounds, and one without any is stored losslessly. Dask's current scheduler runs it.
+
+    A store keeps the settings of its first write. Later writes may repeat them, and are refused if they ask for others.
 
     Parameters
     ----------
@@ -124,13 +151,15 @@ def compress(
     access : "maps" or "series" picks tiles that make that way of reading quick, at some cost in size.
     mesh : where cells lie that have no grid. "auto" looks in the data, a Dataset or a path gives a grid file, whose
         positions become coordinates, and False codes the cells as a line.
+    group : the path in the store that the data goes to, by default its root.
     mode : "w" replaces one of our stores, once the new one is whole, and "a" adds variables to it. By default an
         existing target is refused.
     resume : finish or repair a store from the same source and settings.
-    append_dim : extend a store along this dimension, with the settings and absolute bounds that it has.
+    append_dim : extend a store along this dimension, with the settings and absolute bounds that it has. Given a
+        bound, it begins a store that is not there yet.
     region : replace or fill steps of a store, and leave all others as they are. "auto" finds them by the data's
-        coordinate. `{"time": slice(24, 48)}` gives positions, and anything but whole numbers gives coordinate values.
-        Several jobs may write regions of one store at once.
+        coordinate. `{"time": slice(24, 48)}` gives positions, as whole numbers and booleans do for `isel`. Anything
+        else is for `sel`. Several jobs may write regions of one store at once.
     compute : with False, return a Dask `Delayed` that does the work and gives the report.
     storage_options : for fsspec, with a URL.
 
@@ -146,30 +175,10 @@ def compress(
     True
     """
     options, started = Options.parse(locals()), time.time()
-    kind = mode_of(mode, append_dim, region)
-    inputs, objects = inputs_with_mesh(data, options), Objects(store, storage_options)
-
-    def concluding(target: Target, sources: Mapping[str, Source], before: Manifest | None) -> Conclude[Report]:
-        sizes = {node: source.nbytes for node, source in sources.items()}
-        return functools.partial(_conclude, target.objects, sizes, before, started)
-
-    if kind is Mode.REGION:
-        target = existing_store(objects, is_shared=True)
-        with target.locked():
-            patches, sources = plan_region(target, inputs, options, region)
-            conclude = concluding(target, sources, target.manifest)
-            return write_patches(target, patches, sources, options.choices, conclude, compute)
-    if append_dim is not None:
-        job = draft_append(target := existing_store(objects, resume), inputs, options, append_dim)
-    elif kind is Mode.ADD:
-        if is_empty(objects.uncached):
-            raise OptionError(Option("mode", mode), f" is not allowed: there is no store at {objects.name} to add to.")
-        job = draft_addition(target := existing_store(objects, resume), inputs, options)
-    else:
-        job = draft_job(inputs, options)
-        inputs.refuse_as_target(objects, is_replaced=kind is Mode.REPLACE or resume)
-        target = find_target(objects, kind is Mode.REPLACE, resume)
-    conclude = concluding(target, job.sources, target.committed if job.extends else None)
+    inputs = inputs_with_mesh(data, options)
+    target = target_for(Objects(store, storage_options), inputs, options)
     with target.locked():
-        plan = plan_write(target, job)
-        return write_now(plan, conclude) if compute else write_later(plan, conclude)
+        change = _plan(target, inputs, options)
+        sizes = {node: source.nbytes for node, source in change.sources.items()}
+        before = None if change.mends_documents else target.committed  # A repair reports on the whole store.
+        return execute(change, functools.partial(_conclude, target.objects, sizes, before, started), compute)

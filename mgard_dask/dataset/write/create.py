@@ -6,23 +6,22 @@ from typing import Any, Unpack
 
 from mgard_dask.conventions import cf
 from mgard_dask.dataset.inputs import Data, Inputs, label_of
-from mgard_dask.dataset.write.keywords import CreateOptions
+from mgard_dask.dataset.write.compress import target_for
 from mgard_dask.dataset.write.meshes import inputs_with_mesh
-from mgard_dask.dataset.write.modes import Mode, mode_of
-from mgard_dask.dataset.write.options import Options
 from mgard_dask.dataset.write.plan import draft_job
+from mgard_dask.dataset.write.repairing import plan_repair
 from mgard_dask.errors import Option, OptionError, suggest
-from mgard_dask.parallel import resuming
-from mgard_dask.parallel.prepass import Job, settle
-from mgard_dask.parallel.progress import Stage
-from mgard_dask.parallel.write import write_now
-from mgard_dask.parallel.write_plan import plan_write
+from mgard_dask.parallel.change import execute
+from mgard_dask.parallel.prepass import settle, with_settled
+from mgard_dask.parallel.resuming import Job, plan_write
+from mgard_dask.settings.keywords import CreateOptions
+from mgard_dask.settings.modes import Mode, mode_of
+from mgard_dask.settings.options import Options
 from mgard_dask.store.chunks import with_blank_chunks
-from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, with_settings
+from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, with_arrays
 from mgard_dask.store.format.records import SIDE_ARRAYS
 from mgard_dask.store.format.runs import unwritten
 from mgard_dask.store.objects import Objects
-from mgard_dask.store.target import find_target
 
 
 def _open_axes(inputs: Inputs, draft: Manifest) -> dict[str, int]:
@@ -51,10 +50,10 @@ def _open_axes(inputs: Inputs, draft: Manifest) -> dict[str, int]:
 
 def _with_ranges(job: Job, nodes: dict[str, int]) -> Manifest:
     """Only a bound that is a share of the range makes the template's data be read."""
-    ranged = replace(job, sources={node: job.sources[node] for node in job.range_bounds if node in nodes})
-    draft = with_settings(job.draft, [each.array for each in settle(ranged, Stage("Finding the range"))])
+    ranged = [array for _, array in job.draft.compressed() if array.settings.range_shares and array.node in nodes]
+    draft = with_settled(job.draft, settle(ranged, job.sources, "Finding the range"))
     for entry, array in draft.compressed():
-        if array.node in ranged.sources and not any(array.bounds.absolute_tiers):
+        if array.is_tuned and not any(array.bounds.absolute_tiers):
             raise OptionError(
                 *(Option("range_rel_error"), f" needs a range, and the template's {entry.label!r} has none. Give "),
                 *(Option("abs_error"), "."),
@@ -85,22 +84,22 @@ def create(template: Data, store: Any, **options: Unpack[CreateOptions]) -> None
     >>> mgard_dask.info(store).variables["t"]["gaps"]
     [{'dim': 'time', 'start': 3, 'stop': 4, 'first': '3', 'last': '3'}]
     """
-    for name in options.keys() - CreateOptions.__annotations__.keys():
-        raise TypeError(f"create() does not take {name!r}. {suggest(name, CreateOptions.__annotations__)}")
-    if (kind := mode_of(options.get("mode"))) is Mode.ADD:
+    if unknown := options.keys() - CreateOptions.__annotations__.keys():
+        raise TypeError(
+            f"create() does not take {min(unknown)!r}. {suggest(min(unknown), CreateOptions.__annotations__)}"
+        )
+    if mode_of(parsed := Options.parse(options)) is Mode.ADD:
         raise OptionError(Option("mode", options["mode"]), " is not allowed here: use 'w-' (the default) or 'w'.")
-    inputs = inputs_with_mesh(template, parsed := Options.parse(options))
-    job, objects = draft_job(inputs, parsed), Objects(store, options.get("storage_options"))
+    inputs = inputs_with_mesh(template, parsed)
+    job = draft_job(inputs, parsed)
     axes = _open_axes(inputs, job.draft)
-    inputs.refuse_as_target(objects, is_replaced=kind is Mode.REPLACE)
-    target = find_target(objects, kind is Mode.REPLACE, options.get("resume", False))
-    if target.committed is not None:
-        resuming.check_same_plan(target.objects, job, target.committed)
-        with target.locked():
-            target.claim().commit(target.committed)
-        return
-    draft = _with_ranges(job, axes)
-    draft = with_settings(draft, [_emptied(draft.arrays()[node], axis) for node, axis in axes.items()])
-    job = replace(job, draft=draft, sources={node: each for node, each in job.sources.items() if node not in axes})
+    target = target_for(Objects(store, options.get("storage_options")), inputs, parsed)
     with target.locked():
-        write_now(plan_write(replace(target, resume=False), job), lambda manifest, stats: None)
+        if target.committed is not None:
+            unread = [entry.label for entry in job.draft.variables if entry.array.node in axes]
+            execute(plan_repair(target, inputs, parsed, unread))
+            return
+        draft = _with_ranges(job, axes)
+        draft = with_arrays(draft, [_emptied(draft.arrays()[node], axis) for node, axis in axes.items()])
+        sources = {node: source for node, source in job.sources.items() if node not in axes}
+        execute(plan_write(replace(target, resume=False), replace(job, draft=draft, sources=sources)))

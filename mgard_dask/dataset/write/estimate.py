@@ -23,10 +23,11 @@ from mgard_dask.dataset.report import Report
 from mgard_dask.dataset.tables import Tabular, format_bytes
 from mgard_dask.dataset.write.compress import compress
 from mgard_dask.dataset.write.meshes import inputs_with_mesh
-from mgard_dask.dataset.write.options import EXACT, THRESHOLDS, Options
-from mgard_dask.dataset.write.plan import choose_bounds, draft_job
+from mgard_dask.dataset.write.plan import asked_for, draft_job
 from mgard_dask.parallel import planning
-from mgard_dask.parallel.prepass import Job
+from mgard_dask.parallel.resuming import Job
+from mgard_dask.settings.options import Asked, Options
+from mgard_dask.settings.variable import BOUND_OPTIONS, EXACT, THRESHOLDS, VariableSettings
 from mgard_dask.store.format.manifest import Compressed, Variable
 from mgard_dask.store.format.records import RECORDS, is_sharded
 
@@ -99,16 +100,6 @@ def read_sample(planned: Plan, values: int = _SAMPLE_VALUES) -> dict[str, NDArra
     return samples
 
 
-def _keywords(bounds: Bounds | None) -> dict[str, Any]:
-    """Return the keywords of `compress` that give a sample these bounds. A bound on means gets uniform weights."""
-    if bounds is None:
-        return {AbsoluteBound.option: 0}
-    return {each.option: each.describe() for each in bounds.kinds} | {
-        EXACT: bounds.exact,
-        THRESHOLDS: bounds.thresholds,
-    }
-
-
 def _positions(planned: Plan, entry: Variable, dim: str) -> dict[str, xr.Variable]:
     """Those of the patch that is sampled, if the variable is on a mesh."""
     array, cells = entry.array, planned.job.sources[entry.array.node].cells
@@ -121,7 +112,7 @@ def _positions(planned: Plan, entry: Variable, dim: str) -> dict[str, xr.Variabl
     }
 
 
-def _compress_sample(planned: Plan, samples: Mapping[str, NDArray], bounds: Mapping[str, Bounds]) -> Report:
+def _compress_sample(planned: Plan, samples: Mapping[str, NDArray], asked: Mapping[str, Asked]) -> Report:
     """Run `compress` on the samples, with each window as a tile. The report names the variables v0, v1 and so on."""
     variables, dims, plain = {}, [], []
     tile: dict[str, int] = {}
@@ -140,15 +131,17 @@ def _compress_sample(planned: Plan, samples: Mapping[str, NDArray], bounds: Mapp
         dims += own[1 + others :]
         variables |= _positions(planned, entry, own[-1])
         tile |= dict(zip(own, (1, *values.shape[1:]), strict=True))
-        for option, value in _keywords(bounds[entry.label] if isinstance(entry.array, Compressed) else None).items():
-            keywords.setdefault(option, {})[name] = value
+        is_lossy = isinstance(entry.array, Compressed)
+        wanted = VariableSettings.of(asked[entry.label]).options() if is_lossy else {AbsoluteBound.option: 0}
+        for option in wanted.keys() & {*BOUND_OPTIONS, EXACT, THRESHOLDS}:  # A bound on means gets uniform weights.
+            keywords.setdefault(option, {})[name] = wanted[option]
         if marks.varies:
             limits = samples[entry.label + _LIMITS]
             varying = (dim for dim, length in zip(own, limits.shape, strict=True) if length > 1 or dim == own[0])
             keywords["abs_error"][name] = xr.DataArray(
                 limits.reshape(len(limits), *(n for n in limits.shape[1:] if n > 1)), dims=list(varying)
             )
-    choices = dataclasses.asdict(planned.options.choices)
+    choices = {name: planned.options.get(name) for name in ("projector", "order", "stencil")}
     settings: dict[str, Any] = {"dims": dims, "levels": planned.job.draft.levels, "tile": tile, **choices, **keywords}
     with dask.config.set(scheduler="threads"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"'v\d+' ")  # The job itself will warn, with the real name.
@@ -172,7 +165,7 @@ def _counts(planned: Plan, entry: Variable) -> dict[str, int]:
     shards = math.prod(-(-count // size) for count, size in zip(tiling.counts, tiling.shard, strict=True))
     halo_axes = sum(count > 1 for count in tiling.counts[tiling.others :]) * tiling.halo
     one_pass = reads + 2 * tiles + shards
-    tasks = one_pass * (2 if array.node in planned.job.range_bounds else 1) + tiles * 2**halo_axes * bool(halo_axes)
+    tasks = one_pass * (2 if array.settings.range_shares else 1) + tiles * 2**halo_axes * bool(halo_axes)
     names = [RECORDS, *stream_names(tiling.levels)]
     objects = array.bounds.tiers * sum(
         shards if name == RECORDS or is_sharded(array, name) else tiles for name in names
@@ -218,9 +211,9 @@ class Estimate(Tabular):
         return f"{super().__repr__()}\n{basis} Tasks are approximate, and objects an upper limit."
 
 
-def estimated_bytes(planned: Plan, samples: Mapping[str, NDArray], bounds: Mapping[str, Bounds]) -> dict[str, int]:
+def estimated_bytes(planned: Plan, samples: Mapping[str, NDArray], asked: Mapping[str, Asked]) -> dict[str, int]:
     """For each variable that has a sample."""
-    measured = _compress_sample(planned, samples, bounds).variables if samples else {}
+    measured = _compress_sample(planned, samples, asked).variables if samples else {}
     return {
         entry.label: measured[f"v{number}"].stored_bytes * math.prod(entry.array.shape) // samples[entry.label].size
         for number, entry in enumerate(planned.job.draft.variables)
@@ -229,8 +222,8 @@ def estimated_bytes(planned: Plan, samples: Mapping[str, NDArray], bounds: Mappi
 
 
 def estimate(planned: Plan) -> Estimate:
-    bounds, rows = choose_bounds(planned.inputs, planned.options), dict[str, dict[str, Any]]()
-    sizes = estimated_bytes(planned, samples := read_sample(planned), bounds)
+    asked, rows = asked_for(planned.inputs, planned.options), dict[str, dict[str, Any]]()
+    sizes = estimated_bytes(planned, samples := read_sample(planned), asked)
     for entry in planned.job.draft.variables:
         size, (axes, tile, _) = math.prod(entry.array.shape), _pieces(entry)
         rows[entry.label] = {
@@ -242,13 +235,13 @@ def estimate(planned: Plan) -> Estimate:
     shown = [
         each.label
         for each in planned.job.draft.variables
-        if each.label in bounds or not (each.is_coordinate or each.owner)
+        if each.array.settings.bounds.kinds or not (each.is_coordinate or each.owner)
     ]
     return Estimate(
         **{key: sum(row[key] for row in rows.values()) for key in summed},
         sampled_bytes=sum(sample.nbytes for sample in samples.values()),
         task_bytes=max((row["task_bytes"] for row in rows.values()), default=0),
-        range_from_sample=bool(planned.job.range_bounds),
+        range_from_sample=any(array.settings.range_shares for _, array in planned.job.draft.compressed()),
         variables={label: rows[label] for label in shown},
     )
 
@@ -264,7 +257,7 @@ def ratios(array: xr.DataArray, option: str, bounds: Sequence[float], keywords: 
     samples, results = {name: read_sample(planned)[name]}, []
     for bound in sorted(bounds):
         (each,) = _compress_sample(
-            planned, samples, choose_bounds(planned.inputs, Options.parse({option: {name: bound}}))
+            planned, samples, asked_for(planned.inputs, Options.parse({option: {name: bound}}))
         ).variables.values()
         if not each.bounds["abs_error"]:
             raise ValueError("The sample is constant, so it has no range to take bounds from. Give bounds.")

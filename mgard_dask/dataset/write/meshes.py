@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from mgard_dask.coding.bounds.combined import Bounds
 from mgard_dask.coding.bounds.norms import SobolevBound
 from mgard_dask.coding.mesh.cells import ANGLES, Cells
 from mgard_dask.coding.mesh.memory import BYTES_PER_CELL, LIMIT_VARIABLE, stencil_limit
@@ -22,8 +21,9 @@ from mgard_dask.conventions.positions import (
 )
 from mgard_dask.conventions.renaming import unused
 from mgard_dask.dataset.inputs import Inputs, label_of
-from mgard_dask.dataset.write.options import Options
 from mgard_dask.errors import Option, OptionError, warn
+from mgard_dask.settings.options import Options
+from mgard_dask.settings.variable import VariableSettings
 from mgard_dask.store.chunks import read_plain, stored_cells
 from mgard_dask.store.format.manifest import Manifest, Plain
 from mgard_dask.store.objects import Objects
@@ -101,12 +101,12 @@ def _with_grid(inputs: Inputs, grid: xr.Dataset) -> Inputs:
 
 def inputs_with_mesh(data: Any, options: Options) -> Inputs:
     """The data, with the positions from a grid file as coordinates, so that the store will not need that file."""
-    inputs = Inputs(data)
-    if isinstance(options.mesh, bool):
+    inputs, mesh = Inputs(data, options.get("group")), options.get("mesh", False)
+    if mesh is False:
         return inputs
-    if isinstance(options.mesh, xr.Dataset):
-        return _with_grid(inputs, with_fesom_names(options.mesh))
-    with _opened(options.mesh) as grid:
+    if isinstance(mesh, xr.Dataset):
+        return _with_grid(inputs, with_fesom_names(mesh))
+    with _opened(mesh) as grid:
         return _with_grid(inputs, with_fesom_names(grid))
 
 
@@ -120,16 +120,15 @@ class Meshes:
     """Finds the mesh of each lossy variable. Positions are read once for all of them."""
 
     inputs: Inputs
-    options: Options
     nodes: Mapping[tuple[str, str], str]
     is_lossy: Callable[[str], bool]
     store: tuple[Objects, Manifest] | None  # The one that is given more variables.
     _known: dict[tuple[str, str], Found | None] = field(default_factory=dict)
 
-    def of(self, label: str, coarsened: tuple[str, ...], bounds: Bounds) -> Found | None:
+    def of(self, label: str, coarsened: tuple[str, ...], settings: VariableSettings) -> Found | None:
         variable, path = self.inputs.variables[label], self.inputs.places[label][0]
         dims = [str(dim) for dim in variable.dims if dim in coarsened]
-        is_wanted = self.options.mesh is not False and self.options.choices.allow_mesh and not bounds.get(SobolevBound)
+        is_wanted = settings.mesh and settings.choices.allow_mesh and not settings.bounds.get(SobolevBound)
         if not is_wanted or len(dims) != 1 or variable.sizes[dims[0]] < _FEWEST_CELLS:
             return None
         if (place := (path, dims[0])) not in self._known:

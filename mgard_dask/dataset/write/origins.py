@@ -1,21 +1,21 @@
-"""Keeping what an export needs of a source file, in a new store and as other files are added to it."""
+"""Keeps what an export needs of a source file, and marks the missing values of new data as a store does."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mgard_dask.coding.bounds.combined import Bounds
-from mgard_dask.conventions.attributes import decode_attributes, encode_attributes
+from mgard_dask.conventions.attributes import decode_attributes
 from mgard_dask.conventions.dtypes import Storage
-from mgard_dask.conventions.models import PERIOD_ATTRIBUTE, is_period
+from mgard_dask.conventions.models import is_period
 from mgard_dask.conventions.origin import Origin, origin_of, quiet_times, raw_values
-from mgard_dask.conventions.packing import FAR_FROM_DATA, LIMITS, MARKERS, numbers_in
+from mgard_dask.conventions.packing import FAR_FROM_DATA, MARKERS, numbers_in
 from mgard_dask.conventions.renaming import unused
 from mgard_dask.conventions.validity import (
     NO_DURATION,
@@ -25,12 +25,10 @@ from mgard_dask.conventions.validity import (
     is_duration,
     unpacked_default_fill,
     valid_limits,
-    with_limits,
     with_nan_if_invalid,
 )
 from mgard_dask.dataset.inputs import Inputs, label_of
-from mgard_dask.errors import warn
-from mgard_dask.store.format.manifest import Compressed, Manifest, Variable
+from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, Variable
 from mgard_dask.upstream.xarray import mapped
 
 _CHECKED_BYTES = 16 * 2**20
@@ -48,7 +46,7 @@ def fill_values(variable: xr.Variable) -> tuple[float, ...]:
     return tuple(sorted(filter(math.isfinite, fills)))
 
 
-def with_raw_values(inputs: Inputs, chosen: Mapping[str, Bounds]) -> tuple[Inputs, dict[str, str]]:
+def with_raw_values(inputs: Inputs, lossy: Container[str]) -> tuple[Inputs, dict[str, str]]:
     """Add a variable of raw values for each exact one whose decoding cannot be undone, such as int64 with a fill value.
 
     Also returns, by the label of each added variable, the name of the one that it belongs to.
@@ -56,8 +54,7 @@ def with_raw_values(inputs: Inputs, chosen: Mapping[str, Bounds]) -> tuple[Input
     added, owners = {}, {}
     for label, variable in inputs.variables.items():
         origin, raw = origin_of(variable), raw_values(variable)
-        is_lossy = label in chosen and not chosen[label].is_lossless and variable.ndim
-        if is_lossy or origin is None or raw is None or not variable.size:
+        if label in lossy or origin is None or raw is None or not variable.size:
             continue
         with quiet_times():
             if origin.is_reversible(variable.dtype):
@@ -82,22 +79,27 @@ def _exceptions(origin: Origin, decoded: np.dtype, raw: xr.Variable) -> xr.Varia
 
 
 def as_stored(inputs: Inputs, manifest: Manifest, along: str | None = None) -> Inputs:
-    """The inputs with their missing values marked as the store marks them, however they were opened.
+    """Return the inputs with their missing values marked as the store marks them, however they were opened.
 
-    For data to be added along a dim, this also supplies the variables that only the store knows of.
+    `along` is the dim along which they are to be written. Without it they are only compared with the store.
     """
-    entries = {entry.label: entry for entry in manifest.variables}
-    changes: dict[tuple[str, str], xr.Variable | None] = {}
-    for label, variable in inputs.variables.items():
-        if label in entries:
-            changes[inputs.places[label]] = _with_stored_marks(entries[label], variable, along in variable.dims)
-        elif is_period(variable.attrs):
-            changes[inputs.places[label]] = None
-    sizes = {path: dict(dataset.sizes) for path, dataset in inputs.with_inherited.items()}
-    for entry in manifest.variables:
-        is_lacking = along in entry.dims and entry.label not in inputs.variables and entry.group in sizes
-        if is_lacking and (entry.raw_of or is_period(decode_attributes(entry.attributes))):
-            changes[entry.group, entry.name] = _supplied(entry, entries, inputs, sizes[entry.group])
+    entries = (entry for entry in manifest.variables if entry.label in inputs.variables)
+    changes = {}
+    for entry in entries:
+        is_added = along in entry.dims
+        variable = _with_stored_marks(entry, inputs.variables[entry.label], is_added)
+        changes[entry.group, entry.name] = _with_stored_markers(entry, variable, is_added)
+    return inputs.changed(changes)
+
+
+def with_supplied(inputs: Inputs, manifest: Manifest, wanted: Iterable[Variable]) -> Inputs:
+    """Add those of `wanted` that only the store knows of: raw values, and the periods of GRIB variables."""
+    entries, changes = {entry.label: entry for entry in manifest.variables}, {}
+    for entry in wanted:
+        is_hidden = entry.raw_of or is_period(decode_attributes(entry.attributes))
+        if is_hidden and entry.label not in inputs.variables and entry.group in inputs.own:
+            sizes = inputs.with_inherited[entry.group].sizes
+            changes[entry.group, entry.name] = _supplied(entry, entries, inputs, sizes)
     return inputs.changed(changes)
 
 
@@ -127,9 +129,51 @@ def _as_durations(values: NDArray) -> NDArray:
     return counts.astype(np.int64)
 
 
-def _stored_limits(entry: Variable) -> tuple[float, float]:
-    scalar = np.zeros((), Storage.from_json(entry.storage).dtype)
-    return valid_limits(xr.Variable((), scalar, decode_attributes(entry.attributes), decode_attributes(entry.encoding)))
+def stored_metadata(entry: Variable) -> xr.Variable:
+    """Return a variable with the entry's type, attributes and encoding, and no values."""
+    empty = np.empty(0, Storage.from_json(entry.storage).dtype)
+    return xr.Variable("none", empty, decode_attributes(entry.attributes), decode_attributes(entry.encoding))
+
+
+def _markers(metadata: Mapping, dtype: np.dtype) -> list:
+    """Return the finite numbers that mark missing values, as this type holds them."""
+    numbers = [number for key in MARKERS for number in numbers_in(metadata.get(key)) if np.isfinite(number)]
+    with np.errstate(over="ignore"):
+        return [dtype.type(number) for number in numbers] if dtype.kind == "f" else numbers
+
+
+def _translated(label: str, own: list, stored: list, marker: Any, dtype: np.dtype, values: NDArray) -> NDArray:
+    if (clashes := values[np.isin(values, [each for each in stored if each not in own])]).size:
+        raise ValueError(
+            f"{label!r} holds {clashes[0]} as data, and the store takes that for a missing value. Write a new store."
+        )
+    translated, is_foreign = values.astype(dtype), np.isin(values, [each for each in own if each not in stored])
+    if is_foreign.any():
+        if marker is None:
+            raise ValueError(
+                f"{label!r} has missing values, marked by {values[is_foreign][0]}, and the store has no marker for "
+                "them. Set its _FillValue with `mgard-dask update-attrs` first."
+            )
+        translated[is_foreign] = marker
+    return translated
+
+
+def _with_stored_markers(entry: Variable, variable: xr.Variable, is_added: bool) -> xr.Variable:
+    """Return the variable with the store's marker of missing values in place of those that its attributes declare."""
+    held = stored_metadata(entry)
+    if entry.is_index or variable.dtype.kind not in "fiu" or held.dtype.kind not in "fiu":
+        return variable
+    own, stored = _markers(variable.attrs, variable.dtype), _markers(held.attrs, held.dtype)
+    if not is_added:  # The attributes may have been edited since these values were written.
+        kept = entry.array.bounds.fill if isinstance(entry.array, Compressed) else [] if stored else own
+        own = [each for each in own if each not in kept]
+    # Data that declares no marker, not even one that has been decoded, is taken to share the store's.
+    is_decoded = is_added and _markers(variable.encoding, variable.dtype)
+    if set(own) == set(stored) or not (own or is_decoded):
+        return variable
+    dtype = np.promote_types(variable.dtype, held.dtype) if isinstance(entry.array, Plain) else variable.dtype
+    marker = stored[0] if stored else np.nan if held.dtype.kind == "f" else None
+    return mapped(variable, functools.partial(_translated, entry.label, own, stored, marker, dtype), dtype)
 
 
 def _with_stored_marks(entry: Variable, variable: xr.Variable, is_added: bool) -> xr.Variable:
@@ -143,31 +187,10 @@ def _with_stored_marks(entry: Variable, variable: xr.Variable, is_added: bool) -
         fill = integer_default_fill(variable)
     # The command stores NaN for every missing value of a packed variable, which xarray does not.
     is_masked = bool(entry.origin) and not origin_of(variable) and Origin.from_json(entry.origin).packing.applies_limits
-    if is_masked or (is_added and valid_limits(variable) != _stored_limits(entry)):
+    if is_masked or (is_added and valid_limits(variable) != valid_limits(stored_metadata(entry))):
         return with_nan_if_invalid(variable, fill)
     if fill is not None and (
         entry.origin or (is_added and decode_attributes(entry.encoding).get("_FillValue") != fill)
     ):
         return with_nan_if_invalid(variable, fill, UNLIMITED)
     return variable
-
-
-def with_added_file(entry: Variable, variable: xr.Variable) -> Variable:
-    """The entry with attributes and an origin that also suit the values being added."""
-    attrs = decode_attributes(entry.attributes)
-    origin = Origin.from_json(entry.origin).joined(origin_of(variable)) if entry.origin else None
-    if "GRIB_paramId" in variable.attrs and attrs.get(PERIOD_ATTRIBUTE) != variable.attrs.get(PERIOD_ATTRIBUTE):
-        attrs.pop(PERIOD_ATTRIBUTE, None)
-    (low, high), new, array = _stored_limits(entry), valid_limits(variable), entry.array
-    # Data that states no limits, and does not come straight from a file, is taken to share the store's.
-    if (new[0] < low or new[1] > high) and (new != UNLIMITED or "dtype" in variable.encoding):
-        if origin is None or not origin.packing.applies_limits:
-            warn(
-                f"The new values of {entry.label!r} are valid beyond the store's limits of {low:g} to {high:g}, so "
-                "those are removed. Stored values outside them are no longer marked as missing."
-            )
-        attrs, origin = with_limits(attrs, {}), origin and origin.with_attrs(dict.fromkeys(LIMITS))
-        if isinstance(array, Compressed):
-            array = dataclasses.replace(array, bounds=dataclasses.replace(array.bounds, valid=UNLIMITED))
-    attributes = encode_attributes(attrs, f"variable {entry.label!r}")
-    return dataclasses.replace(entry, attributes=attributes, origin=origin.to_json() if origin else {}, array=array)

@@ -46,22 +46,22 @@ def _warn_of_erasure(entry: Variable, array: Compressed, tally: Stats) -> None:
         )
 
 
-def _warn_of_stale_range(entry: Variable, array: Compressed, tally: Stats, manifest: Manifest) -> None:
-    match manifest.request.get(RangeBound.option):
-        case {entry.label: [float() as share, *_]} if share > 0 and entry.label not in manifest.request.get(
-            "abs_error", ()
-        ):
-            first, span = array.bounds.absolute_tiers[0] / share, tally.high - tally.low
-            if span > _WIDER_RANGE * first:
-                warn(
-                    f"The new values of {entry.label!r} span {span:.4g}, but its ",
-                    Option(RangeBound.option),
-                    f" was fixed by the first write, which spanned {first:.4g}. The bound stays "
-                    f"{array.bounds.absolute_tiers[-1]:.4g}, which costs more space than was meant. For a store that "
-                    "grows, give ",
-                    Option(AbsoluteBound.option),
-                    ".",
-                )
+def _warn_of_stale_range(entry: Variable, array: Compressed, tally: Stats) -> None:
+    shares = array.settings.range_shares
+    if not shares or array.settings.ceiling is not None:
+        return
+    first, span = array.bounds.absolute_tiers[0] / shares[0], tally.high - tally.low
+    if span > _WIDER_RANGE * first:
+        bound = f"The bound stays {array.bounds.absolute_tiers[-1]:.4g}, which costs more space than was meant."
+        warn(
+            f"The new values of {entry.label!r} span {span:.4g}, but its ",
+            Option(RangeBound.option),
+            " was fixed by the first write, which ",
+            f"spanned {first:.4g}. {bound}" if first else "was constant. The variable stays lossless.",
+            " For a store that grows, write it anew with ",
+            Option(AbsoluteBound.option),
+            ".",
+        )
 
 
 def _warn_of_earlier_loss(entry: Variable, array: Compressed) -> None:
@@ -74,9 +74,7 @@ def _warn_of_earlier_loss(entry: Variable, array: Compressed) -> None:
     )
 
 
-def warn_of_surprises(
-    entry: Variable, tally: Stats, raw_bytes: int, manifest: Manifest, before: Manifest | None
-) -> None:
+def warn_of_surprises(entry: Variable, tally: Stats, raw_bytes: int, before: Manifest | None) -> None:
     """`tally` is that of the tiles just written, and `before` the store that they were added to."""
     if tally.fills:
         warn(
@@ -89,8 +87,8 @@ def warn_of_surprises(
     old = next((each for each in before.variables if each.label == entry.label), None) if before else None
     # A few added steps may well lie within the bound, as the rain of a dry day does.
     if old is not None:
-        _warn_of_stale_range(entry, array, tally, manifest)
-    elif entry.label not in manifest.request.get(RangeBound.option, ()):
+        _warn_of_stale_range(entry, array, tally)
+    elif not array.settings.range_shares:
         _warn_of_erasure(entry, array, tally)
     if entry.earlier_error > (old.earlier_error if old else 0):
         _warn_of_earlier_loss(entry, array)

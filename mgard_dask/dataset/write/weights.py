@@ -8,12 +8,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from mgard_dask.coding.bounds.combined import Bounds
 from mgard_dask.coding.bounds.mean import MeanBound
 from mgard_dask.conventions.areas import cosine_of_latitude
 from mgard_dask.dataset.inputs import Inputs
-from mgard_dask.dataset.write.options import Options
 from mgard_dask.errors import Option, OptionError, suggest
+from mgard_dask.settings.options import Asked, Options
 
 _OPTION = Option(MeanBound.option)
 
@@ -26,18 +25,17 @@ def _cosine_of_latitude(dataset: xr.Dataset, dims: Sequence[str], label: str) ->
 
 def weight_names(options: Options) -> set[str]:
     """The names that bounds on means give for their weights."""
-    given = options.bounds.get(MeanBound.option, {})
-    bounds = given.values() if isinstance(given, dict) else [given]
-    return {each.weights for each in bounds if each and isinstance(each.weights, str)}
+    bounds = options.get(MeanBound.option, {}).values()
+    return {bound.weights for bound in bounds if bound and isinstance(bound.weights, str)}
 
 
-def with_weights(inputs: Inputs, label: str, bounds: Bounds, coarsened: Sequence[str]) -> Bounds:
-    """The bounds of a variable, with an array in place of whatever was given as the weights."""
-    if (mean := bounds.get(MeanBound)) is None:
-        return bounds
+def with_weights(inputs: Inputs, label: str, asked: Asked, coarsened: Sequence[str]) -> Asked:
+    """Return a variable's options with an array in place of whatever was given as the weights."""
+    if not (mean := asked.get(MeanBound.option)):
+        return asked
     dataset = inputs.with_inherited[inputs.places[label][0]]
     dims = [str(dim) for dim in inputs.variables[label].dims if dim in coarsened]
-    return bounds.with_bound(dataclasses.replace(mean, weights=_as_array(mean.weights, dataset, dims, label)))
+    return asked | {MeanBound.option: dataclasses.replace(mean, weights=_as_array(mean.weights, dataset, dims, label))}
 
 
 def _as_array(given: Any, dataset: xr.Dataset, dims: Sequence[str], label: str) -> NDArray:

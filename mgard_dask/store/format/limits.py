@@ -9,7 +9,7 @@ import numpy as np
 from mgard_dask.coding.bounds.mean import MeanBound
 from mgard_dask.coding.mesh import cells
 from mgard_dask.coding.settings import MAX_LEVELS, MAX_TILE_VALUES, check_scheme, depth_of
-from mgard_dask.store.format.manifest import NODE_NAME, Compressed, Manifest, Plain, Variable, checksum_grid
+from mgard_dask.store.format.manifest import NODE_NAME, Compressed, Manifest, Plain, Variable, checksum_grid, is_within
 from mgard_dask.store.format.records import SIDE_ARRAYS
 from mgard_dask.store.format.runs import GAP, gaps_of, with_runs
 from mgard_dask.store.format.tiling import Tiling
@@ -176,7 +176,7 @@ def _check_totals(manifest: Manifest) -> None:
     segments = sum(len(lengths) for tiling in tilings for lengths in tiling.segments)
     segments += sum(len(runs) for array in manifest.arrays().values() for runs in array.runs)
     _require(segments <= MAX_SEGMENTS, f"its variables have more than {MAX_SEGMENTS} appended parts in all")
-    indexes = sum(each.array.shape[0] * _item_bytes(each) for each in manifest.variables if each.dims == (each.name,))
+    indexes = sum(each.array.shape[0] * _item_bytes(each) for each in manifest.variables if each.is_index)
     _require(indexes <= MAX_INDEX_BYTES, f"its dimension coordinates take more than {MAX_INDEX_BYTES} bytes")
 
 
@@ -193,6 +193,7 @@ def check(manifest: Manifest) -> None:
     sizes: dict[tuple[str, str], int] = {}
     for variable in manifest.variables:
         try:
+            variable.array.settings.check()
             if isinstance(variable.array, Plain):
                 _check_plain(variable.array)
             else:
@@ -205,6 +206,31 @@ def check(manifest: Manifest) -> None:
         except ValueError as error:
             raise ValueError(f"variable {variable.label!r}: {error}") from None
     _check_totals(manifest)
+
+
+def conflicts(manifest: Manifest) -> list[str]:
+    """Return what would keep xarray from opening a group, or the tree.
+
+    Only writers refuse these. Earlier releases could write such a store, and it must still open in part and be mended.
+    """
+    sizes: dict[str, dict[str, int]] = {group.path: {} for group in manifest.groups}
+    for entry in manifest.variables:
+        sizes[entry.group] |= entry.sizes
+    indexes = [entry for entry in manifest.variables if entry.is_index]
+    found = []
+    for entry in manifest.variables:
+        if entry.name and entry.label in sizes:
+            found.append(f"{entry.label!r} would be both a group and a variable. Rename it")
+        inherited = (index.name for index in indexes if is_within(entry.group, index.group))
+        if not entry.dims and (entry.name in sizes[entry.group] or entry.name in inherited):
+            found.append(f"{entry.label!r} would be both a scalar and a dimension. Rename one of them in the new data")
+    for path, own in sizes.items():
+        parts = path.split("/") if path else []
+        for parent in ("/".join(parts[:depth]) for depth in range(len(parts))):
+            for dim in own.keys() & sizes[parent].keys():
+                if own[dim] != sizes[parent][dim]:
+                    found.append(f"{dim!r} would have another length in the group {path!r} than above it. Rename it")
+    return found
 
 
 def check_checksums(manifest: Manifest, is_pending: bool) -> None:

@@ -61,6 +61,10 @@ def values_checksum(values: NDArray) -> int:
     return checksum(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8))
 
 
+def chunks_of(array: Plain, values: NDArray) -> dict[Index, NDArray]:
+    return {index: np.asarray(values[region(array, index)], array.data_type) for index in np.ndindex(array.counts)}
+
+
 def encode_exact_chunk(values: NDArray, full: tuple[int, ...], packing: Packing | None = None) -> bytes:
     """Only the part inside the array is coded, since padding would break up a lattice and the prediction."""
     scratch.next_tile()

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import re
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeVar
 
@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from mgard_dask.coding.bounds.combined import Bounds
 from mgard_dask.coding.settings import Packing, Scheme
+from mgard_dask.settings.variable import VariableSettings
 from mgard_dask.store.format.tiling import Index, Tiling
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NODE_NAME = r"(?!__)[A-Za-z0-9_][A-Za-z0-9_-]{0,99}"
 # Zarr's two ways to spell a chunk's key. A replacement takes the other one, and so leaves the old chunks in place.
 KeyEncoding = Literal["default", "v2"]
@@ -38,6 +39,7 @@ class Plain:
     staged: str = ""  # The array that holds committed chunks until they have been copied into place.
     exact: bool = False  # Whether its chunks go through the exact coder, and not through standard codecs.
     packing: Packing | None = None
+    settings: VariableSettings = field(default_factory=VariableSettings)
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -64,7 +66,7 @@ class Compressed:
     node: str
     data_type: str
     tiling: Tiling
-    bounds: Bounds
+    settings: VariableSettings
     scheme: Scheme
     weights: Plain | None = None  # Those of the bound on means, over the coarsened axes.
     checksums: str = field(default="", repr=False)  # Of the source of each shard; see `expected_checksum`.
@@ -76,6 +78,13 @@ class Compressed:
     blank: Runs = ()  # Along that axis, the unused addresses that it has emptied.
     packing: Packing | None = None
     mesh: Mesh | None = None
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.settings.bounds
+
+    def with_bounds(self, bounds: Bounds) -> "Compressed":
+        return replace(self, settings=replace(self.settings, bounds=bounds))
 
     @property
     def sorted_by(self) -> int | None:
@@ -140,6 +149,11 @@ def with_checksums(array: Array, found: Mapping[Index, int], kept: Array | None 
     return replace(array, checksums=table.astype(">u4").tobytes().hex())
 
 
+def is_within(path: str, group: str) -> bool:
+    """Whether the group at `path` is `group` or lies below it, and so sees its variables."""
+    return f"{path}/".startswith(f"{group}/".lstrip("/"))
+
+
 @dataclass(frozen=True)
 class Variable:
     group: str
@@ -166,6 +180,15 @@ class Variable:
         """The name of the variable that a hidden one serves. It is empty in all others."""
         return self.raw_of or self.limits_of
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.array.shape, strict=True))
+
+    @property
+    def is_index(self) -> bool:
+        """Whether it is a dimension coordinate."""
+        return self.dims == (self.name,)
+
 
 @dataclass(frozen=True)
 class Group:
@@ -177,12 +200,21 @@ class Group:
 
 
 @dataclass(frozen=True)
+class Extension:
+    """An addition to the format. No writer may change a store that has one which it does not know."""
+
+    name: str
+    must_understand: bool  # Whether a reader that does not know it must refuse the store too.
+    configuration: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Manifest:
     dims: tuple[str, ...]
     levels: int  # The number of the finest level.
     groups: tuple[Group, ...]
     variables: tuple[Variable, ...]
-    request: dict[str, Any]  # The options as they were given, for resuming and appending.
+    extensions: tuple[Extension, ...] = ()
     version: int = FORMAT_VERSION  # Of the format that it was read from.
 
     def __post_init__(self) -> None:
@@ -230,7 +262,8 @@ class Manifest:
         return {each.label: each.array.shape for each in self.variables}
 
 
-def with_settings(draft: Manifest, arrays: Sequence[Plain | Compressed]) -> Manifest:
+def with_arrays(draft: Manifest, arrays: Iterable[Plain | Compressed]) -> Manifest:
+    """Return the manifest with these arrays in place of those at their nodes."""
     by_node: dict[str, Any] = {array.node: array for array in arrays}
     variables = (replace(each, array=by_node.get(each.array.node, each.array)) for each in draft.variables)
     return replace(draft, variables=tuple(variables))
@@ -242,7 +275,7 @@ def with_key_encoding(draft: Manifest, encoding: KeyEncoding) -> Manifest:
         if isinstance(array, Compressed) and array.weights:
             array = replace(array, weights=replace(array.weights, key_encoding=encoding))
         arrays.append(replace(array, key_encoding=encoding))
-    return with_settings(draft, arrays)
+    return with_arrays(draft, arrays)
 
 
 def node_names(names: Iterable[str], is_nested: bool = False, used: Iterable[str] = ()) -> dict[str, str]:

@@ -119,14 +119,18 @@ class Record:
     source_checksum: int
     summary: Summary
     objects: dict[str, tuple[int, bytes]]  # The fingerprints of those that exist.
+    fields: bytes = b""  # Those that extensions of the format add. They follow the entries of all optional streams.
 
     def to_bytes(self, array: Compressed, tier: int, tile: Index) -> bytes:
         optional = max((OPTIONAL_STREAMS.index(name) + 1 for name in OPTIONAL_STREAMS & self.objects.keys()), default=0)
-        names = [*self.summary.listed_streams(array.tiling.levels), *OPTIONAL_STREAMS[:optional]]
+        names = [
+            *self.summary.listed_streams(array.tiling.levels),
+            *OPTIONAL_STREAMS[: None if self.fields else optional],
+        ]
         listed = [self.objects.get(name, (0, b"")) for name in names]
         head = _identity(array, tier, tile) + self.source_checksum.to_bytes(4, "little")
         summary = self.summary.to_bytes(np.dtype(array.data_type))
-        return seal(head + summary + b"".join(varint(length) + tag for length, tag in listed))
+        return seal(head + summary + b"".join(varint(length) + tag for length, tag in listed) + self.fields)
 
     @classmethod
     def from_bytes(cls, sealed: bytes | None, array: Compressed, tier: int, tile: Index) -> "Record":
@@ -147,7 +151,7 @@ class Record:
                 objects[name] = (length, reader.take(2))
         if not objects.keys() <= set(streams_of(array)):
             raise StoreError("it lists an object that its variable cannot have, or the store has changed")
-        return cls(source_checksum, summary, objects)
+        return cls(source_checksum, summary, objects, reader.rest())
 
     def open(self, sealed: bytes | None, array: Compressed, tile: Index, name: str) -> bytes:
         """The stream in one of this record's objects."""

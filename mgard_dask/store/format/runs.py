@@ -5,6 +5,7 @@ compressed variable an address is that of `Tiling.positions`. A lossless variabl
 axis with no runs has all its stored steps in order. Axes are the variable's here, and not in working order.
 """
 
+import functools
 import itertools
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mgard_dask.store.format.manifest import Compressed, Plain, Runs, with_checksums
-from mgard_dask.store.format.tiling import Segment, Tiling
+from mgard_dask.store.format.tiling import Index, Segment, Tiling
 
 GAP = -1  # The address of steps that nobody has written.
 Span = tuple[int, int]  # Of steps: start and stop.
@@ -129,10 +130,20 @@ def stored_steps(array: Compressed, axis: int) -> NDArray:
     return steps
 
 
-def are_in_use(array: Compressed, axis: int, positions: slice) -> NDArray:
-    """For these stored positions, whether each holds a step."""
-    ends = sorted(end for _, position, length in stored_runs(array, axis) for end in (position, position + length))
-    return np.searchsorted(ends, np.arange(positions.start, positions.stop), "right") % 2 == 1
+@functools.lru_cache(maxsize=16)
+def _used_addresses(runs: Runs) -> NDArray:
+    return np.array(sorted(end for address, length in runs if address != GAP for end in (address, address + length)))
+
+
+def in_use(array: Compressed, tile: Index) -> NDArray:
+    """Return a mask that broadcasts to the tile, and is False at the steps that have been replaced or dropped."""
+    tiling, used = array.tiling, np.ones((1,) * len(tile), bool)
+    for place, axis in enumerate(tiling.axes):
+        if array.runs and array.runs[axis]:
+            own = tiling.slot(tile)[place] * tiling.tile[place] + np.arange(tiling.geometry(tile).owned[place])
+            along = _used_addresses(array.runs[axis]).searchsorted(own, "right") % 2 == 1
+            used = used & along.reshape(-1, *[1] * (len(tile) - 1 - place))
+    return used
 
 
 def live_shards(array: Compressed, axis: int) -> set[int]:
@@ -141,6 +152,17 @@ def live_shards(array: Compressed, axis: int) -> set[int]:
     size = array.tiling.tile[place] * array.tiling.shard[place]
     written = [(at, n) for at, n in runs_of(array, axis) if at != GAP]
     return {number for at, n in written for number in range(at // size, (at + n - 1) // size + 1)}
+
+
+def shards_in_use(array: Compressed) -> list[Index]:
+    """Return the shards other than those whose steps have all been replaced or dropped."""
+    numbers = [
+        sorted(live_shards(array, axis))
+        if array.runs and array.runs[axis]
+        else array.tiling.shard_numbers(place).tolist()
+        for place, axis in enumerate(array.tiling.axes)
+    ]
+    return list(itertools.product(*numbers))
 
 
 def with_segments(array: Compressed, axis: int, segments: Iterable[tuple[int, int]], runs: Runs) -> Compressed:
@@ -178,7 +200,7 @@ def unwritten(array: Plain | Compressed, axis: int) -> Plain | Compressed:
     return with_runs(replace(array, tiling=tiling, runs=(), checksums=""), axis, [(GAP, shape[axis])])
 
 
-def open_along(array: Plain | Compressed, axis: int) -> Plain | Compressed:
+def open_along(array: Any, axis: int) -> Any:
     """An array that is still empty can be filled along any axis."""
     if not any(spans == [(0, array.shape[each])] for each, spans in gaps_of(array).items()):
         return array

@@ -1,6 +1,6 @@
 """The JSON schema of a version 1 manifest. These field names are the format, and must never change.
 
-It is only read. `schema_v2` adds to it.
+It is only read. The later versions add to it.
 """
 
 from typing import Annotated, Any
@@ -13,7 +13,9 @@ from mgard_dask.coding.bounds.norms import RmsBound, SobolevBound
 from mgard_dask.coding.bounds.pointwise import AbsoluteBound, RelativeBound
 from mgard_dask.coding.settings import Scheme
 from mgard_dask.coding.streams import LEVEL_SHIFTS, SHIFTS
+from mgard_dask.settings.variable import VariableSettings
 from mgard_dask.store.format.manifest import Compressed, Group, Manifest, Plain, Variable
+from mgard_dask.store.format.migration import with_request
 from mgard_dask.store.format.tiling import Tiling
 
 
@@ -92,7 +94,7 @@ class CompressedSchema(Schema):
     checksums: str
 
     def parsed(self) -> Compressed:
-        settings = self.tiling.parsed(), self.bounds.parsed(), self.scheme.parsed()
+        settings = self.tiling.parsed(), VariableSettings(self.bounds.parsed()), self.scheme.parsed()
         weights = self.weights.parsed() if self.weights else None
         absent = (LEVEL_SHIFTS,) if weights else (SHIFTS, LEVEL_SHIFTS)
         return Compressed(self.node, self.data_type, *settings, weights, self.checksums, absent=absent)
@@ -139,8 +141,6 @@ class ManifestSchema(Schema):
     request: dict[str, Any]
 
     def parsed(self) -> Manifest:
-        groups, variables = (
-            tuple(each.parsed() for each in self.groups),
-            tuple(each.parsed() for each in self.variables),
-        )
-        return Manifest(self.dims, self.levels, groups, variables, self.request, version=1)
+        groups = tuple(group.parsed() for group in self.groups)
+        variables = tuple(with_request(variable.parsed(), self.request) for variable in self.variables)
+        return Manifest(self.dims, self.levels, groups, variables, version=1)

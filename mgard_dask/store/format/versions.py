@@ -4,18 +4,32 @@ import base64
 import json
 import math
 import zlib
+from collections.abc import Iterable
 from typing import Any
 
 from pydantic import ValidationError
 
 from mgard_dask.errors import StoreError
-from mgard_dask.store.format import limits, schema_v1, schema_v2
+from mgard_dask.store.format import limits, schema_v1, schema_v2, schema_v3
 from mgard_dask.store.format.checksums import canonical, checksum
-from mgard_dask.store.format.manifest import FORMAT_VERSION, Manifest, checksum_grid
+from mgard_dask.store.format.manifest import FORMAT_VERSION, Extension, Manifest, checksum_grid
 
 MAX_METADATA_BYTES = 1 << 26
-_SCHEMAS = {1: schema_v1.ManifestSchema, 2: schema_v2.ManifestSchema}
+_SCHEMAS: dict[int, type[schema_v1.ManifestSchema | schema_v3.ManifestSchema]] = {
+    1: schema_v1.ManifestSchema,
+    2: schema_v2.ManifestSchema,
+    3: schema_v3.ManifestSchema,
+}
 _KEYS = {"version", "complete", "checksum", "dataset"}
+KNOWN_EXTENSIONS: frozenset[str] = frozenset()
+
+
+class TooNew(StoreError):
+    """The store is whole, but it takes a later release to read it or to change it."""
+
+
+def unknown_extensions(extensions: Iterable[Extension]) -> list[str]:
+    return [each.name for each in extensions if each.name not in KNOWN_EXTENSIONS]
 
 
 def parse_json(data: bytes) -> Any:
@@ -33,14 +47,18 @@ def _fields(schema: schema_v1.Schema) -> dict[str, Any]:
 
 
 def _text(manifest: Manifest) -> bytes:
-    return json.dumps(
-        schema_v2.ManifestSchema.of(manifest), default=_fields, separators=(",", ":"), allow_nan=False
-    ).encode()
+    return json.dumps(schema_v3.schema_of(manifest), default=_fields, separators=(",", ":"), allow_nan=False).encode()
 
 
-def check_storable(draft: Manifest) -> None:
-    """Raise ValueError if a reader would refuse this manifest once it has all its checksums."""
+def check_storable(draft: Manifest, before: Manifest | None = None) -> None:
+    """Raise ValueError if this manifest would not open once it has all its checksums.
+
+    A conflict that the store had `before` does not count, so that it can be mended a change at a time.
+    """
     limits.check(draft)
+    for conflict in limits.conflicts(draft):
+        if before is None or conflict not in limits.conflicts(before):
+            raise ValueError(conflict)
     to_come = sum(8 * math.prod(checksum_grid(array)) - len(array.checksums) for array in draft.arrays().values())
     # The root shows the global attributes beside the manifest.
     if len(_text(draft)) + to_come + len(canonical(draft.groups[0].attributes)) > 0.9 * MAX_METADATA_BYTES:
@@ -87,9 +105,15 @@ def from_attribute(attribute: dict[str, Any], is_pending: bool = False) -> Manif
         if attribute.get("complete") is not True:
             raise ValueError("it is not marked as complete")
         text = manifest_text(attribute)
+        if attribute["version"] >= 3:  # First, since an extension may bring keys that the schema would refuse.
+            extensions = schema_v3.ExtensionList.model_validate_json(text).parsed()
+            if needed := unknown_extensions(each for each in extensions if each.must_understand):
+                raise TooNew(f"needs the extension {needed[0]!r:.200}. Please upgrade mgard-dask.")
         manifest = _SCHEMAS[attribute["version"]].model_validate_json(text).parsed()
         limits.check(manifest)
         limits.check_checksums(manifest, is_pending)
+    except TooNew:
+        raise
     except ValidationError as error:
         raise StoreError(_complaint(error)) from None
     except (ValueError, RecursionError, KeyError, TypeError, zlib.error) as error:

@@ -164,7 +164,8 @@ def test_resuming_an_append_skips_what_is_done_and_refuses_other_data():
 
 def test_resuming_a_finished_append_adds_nothing_even_without_a_coordinate():
     store = stored(HEAD.drop_vars("time"))
-    for _ in range(2):
+    append(TAIL.drop_vars("time"), store, resume=True)
+    with pytest.warns(mgard_dask.MgardWarning, match="already ends with these values"):
         append(TAIL.drop_vars("time"), store, resume=True)
     assert_holds(store, DATA.drop_vars("time"))
 

@@ -115,7 +115,7 @@ def test_damage_is_named_and_resume_repairs_it(tmp_path):
     for step in (0, 2):
         with pytest.raises(mgard_dask.StoreError, match=f"gust/c/{step // 2}/0/0"):
             mgard_dask.open_dataset(path).gust[step].load()
-    with pytest.raises(ValueError, match="plain was None"):
+    with pytest.raises(ValueError, match="plain of 't' was False"):
         mgard_dask.compress(source, path, resume=True, plain=True, **options)
     mgard_dask.compress(source, path, resume=True, **options)
     assert [chunk.read_bytes() for chunk in chunks] == before

@@ -18,7 +18,7 @@ from mgard_dask.coding.mesh.points import from_healpix, in_degrees
 from mgard_dask.dataset.read.lazy import OpenStore
 from mgard_dask.dataset.write.estimate import estimate, plan
 from mgard_dask.store.format.limits import check
-from mgard_dask.store.format.manifest import with_settings
+from mgard_dask.store.format.manifest import with_arrays
 
 DS = on_mesh(*meshes.shuffled(3000))
 PATCHES = {"tile": {"cell": 1024}}
@@ -320,7 +320,7 @@ def test_a_manifest_cannot_point_the_coder_at_other_positions():
     ):
         mesh = change and dataclasses.replace(array.mesh, **change)
         with pytest.raises(ValueError, match=r"positions|mesh"):
-            check(with_settings(manifest, [dataclasses.replace(array, mesh=mesh)]))
+            check(with_arrays(manifest, [dataclasses.replace(array, mesh=mesh)]))
 
 
 @slow

@@ -12,14 +12,16 @@ from .lossless import read_lossless
 
 def read_manifest(document):
     manifest = json.loads(document.read_bytes())["attributes"]["mgard"]
-    require(manifest["version"] in (1, 2), "unknown version")
+    require(manifest["version"] in (1, 2, 3), "unknown version")
     require(manifest["complete"] is True, "the store is not complete")
     if manifest["version"] == 1:
         require(manifest["checksum"] == json_crc(manifest["dataset"]), "the manifest is damaged")
         return manifest["dataset"]
     text = zlib.decompress(base64.b64decode(manifest["dataset"]))
     require(manifest["checksum"] == crc(text), "the manifest is damaged")
-    return json.loads(text)
+    dataset = json.loads(text)
+    require(not any(each["must_understand"] for each in dataset.get("extensions", ())), "unknown extension")
+    return dataset
 
 
 class Store:

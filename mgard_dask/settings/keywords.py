@@ -13,6 +13,13 @@ Tiers = float | Sequence[float]
 Region = Literal["auto"] | Mapping[str, Any]
 
 
+class Default(str):
+    """A word that stands in a signature, and so can be told from the same word given by the caller."""
+
+
+DEFAULT_PROJECTOR = Default("dg")
+
+
 class CreateOptions(TypedDict, total=False):
     abs_error: PerVariable[Tiers | DataArray]
     range_rel_error: PerVariable[Tiers]
@@ -31,6 +38,7 @@ class CreateOptions(TypedDict, total=False):
     tile: Mapping[str, int] | None
     access: str
     mesh: Any
+    group: str | None
     mode: str | None
     resume: bool
     storage_options: Mapping[str, Any] | None

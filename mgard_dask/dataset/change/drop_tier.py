@@ -1,14 +1,15 @@
-"""Frees space by dropping a store's finest precision tier."""
+"""`drop_tier`, which frees space by deleting a store's finest precision tier."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mgard_dask.coding.bounds.pointwise import AbsoluteBound
-from mgard_dask.errors import Option, OptionError, StoreError, suggest
+from mgard_dask.errors import RESUME, Message, Option, OptionError, StoreError, suggest
+from mgard_dask.parallel.change import Change, execute
 from mgard_dask.store.checking import check_shard
-from mgard_dask.store.format.manifest import Compressed, Manifest, with_settings
+from mgard_dask.store.format.manifest import Compressed, Manifest, with_arrays
 from mgard_dask.store.format.records import array_key
+from mgard_dask.store.format.runs import shards_in_use
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.target import Target, existing_store
 
@@ -23,13 +24,13 @@ def _shortened(objects: Objects, manifest: Manifest, names: Sequence[str] | None
             raise OptionError(
                 Option("variables"), f" names {name!r}, which has no tier to spare. {suggest(name, tiered)}"
             )
-        bounds = tiered[name].bounds.with_bound(AbsoluteBound(tiered[name].bounds.absolute_tiers[:-1]))
-        shorter[name] = dataclasses.replace(tiered[name], bounds=bounds)
+        shorter[name] = dataclasses.replace(tiered[name], settings=tiered[name].settings.without_finest_tier())
     for name, array in shorter.items():
         # The coarser tier's corrections have not been read while the finer one was there.
-        for shard in array.tiling.shards():
-            for fault in check_shard(objects, array, shard).faults.values():
-                raise StoreError(f"What would remain of {name!r} is damaged ({fault}). Repair it with resume first.")
+        for shard in shards_in_use(array):
+            if faults := list(check_shard(objects, array, shard).faults.values()):
+                advice = "Compress the source again with ", RESUME, " to repair it first."
+                raise StoreError(Message(f"What would remain of {name!r} is damaged ({faults[0]}). ", *advice))
     return shorter
 
 
@@ -62,6 +63,6 @@ def drop_tier(
             raise ValueError(f"{objects.name} has an unfinished append. Finish it with resume first.")
         shorter = _half_dropped(target, names) or _shortened(objects, before, names)
         unused = [array_key(array, array.bounds.tiers, "").rstrip("/") for array in shorter.values()]
-        claim = target.claim(unused, {"asked": names, "tiers": {k: array.bounds.tiers for k, array in shorter.items()}})
-        claim.commit(with_settings(before, list(shorter.values())), before, unused)
+        intent = {"asked": names, "tiers": {label: array.bounds.tiers for label, array in shorter.items()}}
+        execute(Change(target, with_arrays(before, shorter.values()), unused=unused, intent=intent))
     return {name: array.bounds.absolute_tiers[-1] for name, array in shorter.items()}

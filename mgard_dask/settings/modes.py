@@ -1,9 +1,9 @@
 """What `mode`, `append_dim` and `region` together ask of a store."""
 
 import enum
-from typing import Any
 
 from mgard_dask.errors import Option, OptionError, folded
+from mgard_dask.settings.options import Options
 
 
 class Mode(enum.Enum):
@@ -16,7 +16,11 @@ class Mode(enum.Enum):
     REGION = (None, "r+", "a", "a-")
 
 
-def mode_of(mode: Any, append_dim: Any = None, region: Any = None) -> Mode:
+def mode_of(options: Options) -> Mode:
+    mode, append_dim, region = (options.get(name) for name in ("mode", "append_dim", "region"))
+    if folded(mode) == "w" and options.get("group"):
+        fault = " replaces the whole store, and not just a ", Option("group"), ". Replace the group's steps with "
+        raise OptionError(Option("mode", "w"), *fault, Option("region", "auto"), ".")
     if append_dim is not None and region is not None:
         raise OptionError(
             Option("append_dim"), " adds steps and ", Option("region"), " replaces them. Give one of the two."

@@ -1,0 +1,99 @@
+"""Turns the source of a complete store into a change that writes again what is damaged."""
+
+from collections.abc import Container
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mgard_dask.coding.bounds.mean import MeanBound
+from mgard_dask.coding.bounds.pointwise import AbsoluteBound
+from mgard_dask.coding.mesh.cells import Cells
+from mgard_dask.conventions.origin import raw_values
+from mgard_dask.dataset.compatibility import WITH_GAPS, Matched
+from mgard_dask.dataset.inputs import Inputs, label_of
+from mgard_dask.dataset.write.origins import with_supplied
+from mgard_dask.parallel.change import Change
+from mgard_dask.parallel.edits import Edit, ReplaceTiles, WriteBlocks
+from mgard_dask.parallel.execute import compute_all
+from mgard_dask.parallel.progress import Stage
+from mgard_dask.parallel.resuming import Job, find_remainder, refusal
+from mgard_dask.parallel.verify import check_shards, merge_findings
+from mgard_dask.settings.options import Asked, Options
+from mgard_dask.settings.variable import BOUND_OPTIONS
+from mgard_dask.store.format import runs
+from mgard_dask.store.format.manifest import Compressed, Variable
+from mgard_dask.store.target import Target
+
+
+def _checked_options(matched: Matched, options: Options) -> dict[str, Asked]:
+    """Bounds may be left out altogether. Where some are given, a variable without one is meant to be lossless."""
+    asked = matched.asked(options)
+    for entry in matched.entries:
+        own = asked.get(entry.label, {})
+        if options.has_a_bound and isinstance(entry.array, Compressed) and not any(map(own.get, BOUND_OPTIONS)):
+            own = own | {AbsoluteBound.option: AbsoluteBound((0.0,))}
+        if differences := matched.differences(entry, own):
+            raise refusal(matched.objects, differences[0], entry.label)
+    return asked
+
+
+def _given_cells(matched: Matched, entry: Variable) -> Cells | None:
+    """Return the positions of a mesh as the source has them, since the store's may be among the damage."""
+    if not isinstance(array := entry.array, Compressed) or (mesh := array.mesh) is None:
+        return None
+    given = {each.array.node: each for each in matched.entries}
+    if not given.keys() >= set(mesh.nodes):
+        return None
+    values = tuple(np.asarray(matched.variable(given[node]).values, given[node].array.data_type) for node in mesh.nodes)
+    if (cells := Cells(mesh.kind, mesh.scale, array.tiling.shape[-1], values, mesh.base)).digest != mesh.digest:
+        raise refusal(matched.objects, f"the source differs in the positions of the cells of {entry.label!r}")
+    return cells
+
+
+def _damaged_steps(target: Target, array: Compressed) -> tuple[NDArray, WriteBlocks]:
+    """Return the steps of the damaged shards along the first working axis, and an edit that writes nothing."""
+    stage, shards = Stage("Checking the store"), runs.shards_in_use(array)
+    findings = compute_all({"": check_shards(target.objects, array, shards, stage)}, stage)[""]
+    tiling = array.tiling
+    damaged = [shard[0] for shard, finding in zip(shards, findings, strict=True) if finding.faults]
+    is_damaged = np.isin(tiling.addresses(0) // (tiling.tile[0] * tiling.shard[0]), damaged)
+    steps = runs.stored_steps(array, tiling.axes[0])[is_damaged]
+    return np.sort(steps[steps >= 0]), WriteBlocks(array, done=merge_findings(findings).tally)
+
+
+def plan_repair(target: Target, inputs: Inputs, options: Options, unread: Container[str] = ()) -> Change:
+    """The source may have only some of the variables. Of those in `unread`, only shapes and settings are checked."""
+    objects, manifest = target.objects, target.manifest
+    matched = Matched.of(objects, manifest, inputs, "resume")
+    matched.check_known()
+    asked = _checked_options(matched, options)
+    matched, given = matched.with_options(asked).marked(), matched.inputs.variables
+    owners = {label for label, variable in given.items() if raw_values(variable) is not None and label not in unread}
+    raws = (entry for entry in manifest.variables if label_of(entry.group, entry.raw_of) in owners)
+    matched = replace(matched, inputs=with_supplied(matched.inputs, manifest, raws))
+    sources, weights, rearranged = {}, {}, dict[str, tuple[Variable, Compressed]]()
+    for entry in matched.entries:
+        array = entry.array
+        matched.variable(entry)
+        if entry.label in unread:
+            continue
+        if runs.gaps_of(array):
+            raise matched.refusal(f"{entry.label!r} has steps that nobody has written. ", WITH_GAPS)
+        sources[array.node] = matched.source(entry, cells=_given_cells(matched, entry))
+        if isinstance(array, Compressed) and (mean := asked[entry.label].get(MeanBound.option)):
+            weights[array.node] = mean.weights
+        if isinstance(array, Compressed) and array.is_rearranged:
+            rearranged[array.node] = entry, array
+    # The source cannot give tiles of several writes their bytes again, so their damaged steps get new tiles.
+    intact, differing = find_remainder(target, Job(manifest, {k: v for k, v in sources.items() if k not in rearranged}))
+    if differing := differing or [entry.label for entry in matched.differing(each for each, _ in rearranged.values())]:
+        raise refusal(objects, f"the source differs in the values of {differing[0]!r}")
+    edits: dict[str, Edit] = dict(intact)
+    for node, (entry, array) in rearranged.items():
+        steps, edits[node] = _damaged_steps(target, array)
+        if steps.size:
+            axis = array.tiling.axes[0]
+            sources[node] = matched.source(entry, entry.dims[axis], steps, steps, cells=sources[node].cells)
+            edits[node] = ReplaceTiles(axis, steps)
+    return Job(manifest, sources, weights).change(target, edits, mends_documents=True)
