@@ -22,6 +22,7 @@ from mgard_dask.store.format import lossless
 from mgard_dask.store.format.manifest import Compressed, Plain, Variable
 from mgard_dask.store.format.runs import gaps_of, shards_in_use, stored_steps
 from mgard_dask.store.format.tiling import Index
+from mgard_dask.store.format.versions import unknown_extensions
 
 _MOST_LISTED = 200
 
@@ -128,6 +129,8 @@ def verify(store: Any, against: Data | None = None, *, storage_options: Mapping[
         if gaps := Gaps.of(objects, opened.manifest, entry):
             others = f" and in {len(gaps.spans) - 1} more places" * (len(gaps.spans) > 1)
             warn(f"{entry.label!r} has not been written at {gap_text(gaps.described(gaps.spans[:1])[0])}{others}.")
+    for name in unknown_extensions(opened.manifest.extensions):
+        warn(f"What the extension {name!r:.200} adds to {objects.name} has not been checked. Upgrade mgard-dask.")
     if documents.edited:
         warn(
             f"Attributes were edited with another Zarr program in {', '.join(documents.edited[:8])} of {objects.name}. "

@@ -72,6 +72,7 @@ def _check_fit(matched: Matched, target: Target, added: Manifest) -> None:
             if not np.array_equal(values_of(target.objects, other), matched.inputs.variables[entry.label].values):
                 raise matched.refusal(f"{other.label!r} differs from {entry.label!r} above it. Add these to a group")
     ours = {node for token in target.seen.tokens.values() for node in token.nodes}
+    ours |= {group.node for group in matched.manifest.groups}  # The commit's check has better words for that.
     new = [entry for entry in added.variables if entry.array.node not in ours]
     for entry, found in zip(new, target.objects.get_many([(f"{e.array.node}/{ROOT}", None) for e in new]), strict=True):
         if found is not None:

@@ -13,6 +13,7 @@ from mgard_dask.conventions.origin import raw_values
 from mgard_dask.dataset.compatibility import WITH_GAPS, Matched
 from mgard_dask.dataset.inputs import Inputs, label_of
 from mgard_dask.dataset.write.origins import with_supplied
+from mgard_dask.errors import Option
 from mgard_dask.parallel.change import Change
 from mgard_dask.parallel.edits import Edit, ReplaceTiles, WriteBlocks
 from mgard_dask.parallel.execute import compute_all
@@ -21,8 +22,10 @@ from mgard_dask.parallel.resuming import Job, find_remainder, refusal
 from mgard_dask.parallel.verify import check_shards, merge_findings
 from mgard_dask.settings.options import Asked, Options
 from mgard_dask.settings.variable import BOUND_OPTIONS
+from mgard_dask.store.chunks import read_plain
+from mgard_dask.store.fetching import Damage
 from mgard_dask.store.format import runs
-from mgard_dask.store.format.manifest import Compressed, Variable
+from mgard_dask.store.format.manifest import Compressed, Plain, Variable
 from mgard_dask.store.target import Target
 
 
@@ -49,6 +52,14 @@ def _given_cells(matched: Matched, entry: Variable) -> Cells | None:
     if (cells := Cells(mesh.kind, mesh.scale, array.tiling.shape[-1], values, mesh.base)).digest != mesh.digest:
         raise refusal(matched.objects, f"the source differs in the positions of the cells of {entry.label!r}")
     return cells
+
+
+def _stored_weights(matched: Matched, label: str, weights: Plain) -> NDArray:
+    try:
+        return read_plain(matched.objects, weights, [slice(None)] * len(weights.shape))
+    except Damage:
+        advice = "Give all bounds as in the first write, with ", Option(MeanBound.option)
+        raise matched.refusal(f"the weights of the means of {label!r} are damaged. ", *advice) from None
 
 
 def _damaged_steps(target: Target, array: Compressed) -> tuple[NDArray, WriteBlocks]:
@@ -81,8 +92,9 @@ def plan_repair(target: Target, inputs: Inputs, options: Options, unread: Contai
         if runs.gaps_of(array):
             raise matched.refusal(f"{entry.label!r} has steps that nobody has written. ", WITH_GAPS)
         sources[array.node] = matched.source(entry, cells=_given_cells(matched, entry))
-        if isinstance(array, Compressed) and (mean := asked[entry.label].get(MeanBound.option)):
-            weights[array.node] = mean.weights
+        if isinstance(array, Compressed) and array.weights:
+            mean = asked[entry.label].get(MeanBound.option)
+            weights[array.node] = mean.weights if mean else _stored_weights(matched, entry.label, array.weights)
         if isinstance(array, Compressed) and array.is_rearranged:
             rearranged[array.node] = entry, array
     # The source cannot give tiles of several writes their bytes again, so their damaged steps get new tiles.

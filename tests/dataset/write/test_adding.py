@@ -94,3 +94,19 @@ def test_an_append_makes_the_same_requests_however_long_the_store():
         mgard_dask.compress(data.isel(time=[length]), store, append_dim="time")
         counts.append([sum(not key.startswith("t/") for key in keys) for keys in (store.reads, store.writes)])
     assert counts[0] == counts[1]
+
+
+def test_each_variable_keeps_its_own_height():
+    def at(height, name, steps):
+        return weather(6).t.isel(time=steps).rename(name).assign_coords(height=height).to_dataset()
+
+    mgard_dask.compress(at(2.0, "tas", slice(4)), store := {}, abs_error=0.1)
+    mgard_dask.compress(at(10.0, "uas", slice(4)), store, mode="a", abs_error=0.1)
+    mgard_dask.compress(at(10.0, "vas", slice(4)), store, mode="a", abs_error=0.1)
+    mgard_dask.compress(at(10.0, "uas", [1]), store, region="auto")
+    with pytest.raises(ValueError, match="'height_2' has other values"):
+        mgard_dask.compress(at(2.0, "uas", [1]), store, region="auto")
+    mgard_dask.verify(store, at(10.0, "vas", slice(4)))
+    stored = mgard_dask.open_dataset(store)
+    heights = {name: stored[stored[name].encoding["coordinates"]].item() for name in stored}
+    assert heights == {"tas": 2, "uas": 10, "vas": 10}
