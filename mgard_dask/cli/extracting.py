@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from mgard_dask.cli import values
 from mgard_dask.cli.selection import Groups, holds, names_by_group, parse_region
-from mgard_dask.dataset.read.lazy import OpenStore
+from mgard_dask.dataset.read.lazy import OpenStore, bounds_by_label
 from mgard_dask.dataset.read.origins import with_origins, with_provenance
 from mgard_dask.dataset.read.regions import select
 from mgard_dask.errors import warn
@@ -23,9 +23,8 @@ def extract(
     chosen = names_by_group(full, variable_texts) if variable_texts else dict.fromkeys(full)
     region = parse_region(region_texts, {path: full[path] for path in chosen})
     labels = [entry.label for entry in opened.manifest.variables]
-    bounds = values.by_name("abs_error", bound_texts, labels, text.single(text.number))
-    if None in bounds:
-        bounds = dict.fromkeys(labels, bounds.pop(None)) | bounds
+    by_name = values.by_name("abs_error", bound_texts, labels, text.single(text.number))
+    bounds = bounds_by_label(by_name, opened.manifest)
     groups = {}
     for path, names in chosen.items():
         # Variables that were not selected need not meet the requested bound.

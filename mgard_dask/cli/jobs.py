@@ -123,6 +123,8 @@ def _keywords(
             keywords[option] = config.get(option, {}) | flagged
         elif row.form is Form.ALL_OR_NAMES:
             names = values.names(value, known)
+            if OTHERS in names and (unknown := [name for name in names if not named_by(name, known)]):
+                raise unknown_name(option, unknown[0], "variable", known)
             keywords[option] = OTHERS in names or [name for name in names if not is_left_out(name)]
         elif row.form is Form.NAMES:
             names = values.names(value, dims)

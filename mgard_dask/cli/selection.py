@@ -15,7 +15,7 @@ from mgard_dask.conventions.cf import is_longitude
 from mgard_dask.dataset.inputs import Inputs, label_of
 from mgard_dask.dataset.read.lazy import OpenStore
 from mgard_dask.dataset.read.regions import coordinate_in, describe_extent, positions_along, select
-from mgard_dask.dataset.selection import Positions, by_value
+from mgard_dask.dataset.selection import Positions, by_value, is_dates
 from mgard_dask.errors import unknown_name, warn
 from mgard_dask.files.decode import refuse_unreadable
 from mgard_dask.settings.text import number, whole
@@ -57,10 +57,6 @@ def only_variables(data: xr.Dataset | xr.DataTree, texts: Sequence[str]) -> xr.D
     return data
 
 
-def _is_time(index: pd.Index | None) -> bool:
-    return index is not None and (index.dtype.kind == "M" or isinstance(index, xr.CFTimeIndex))
-
-
 def _value(text: str, index: pd.Index | None) -> Any:
     if index is None:
         return whole(text)
@@ -73,8 +69,8 @@ def _value(text: str, index: pd.Index | None) -> Any:
 def _extent(text: str, index: pd.Index | None) -> Any:
     if index is not None and text in index and index.dtype.kind not in "fiumM":
         return text
-    ends = [end.strip() for end in (_BETWEEN_TIMES.split(text) if _is_time(index) else text.split(":"))]
-    if len(ends) > 2 or not text or (_MISSPELT_RANGE.fullmatch(text) and not _is_time(index)):
+    ends = [end.strip() for end in (_BETWEEN_TIMES.split(text) if is_dates(index) else text.split(":"))]
+    if len(ends) > 2 or not text or (_MISSPELT_RANGE.fullmatch(text) and not is_dates(index)):
         raise ValueError(f"{text!r} is not A:B or one value")
     if len(ends) == 1:
         return _value(ends[0], index)
@@ -89,7 +85,7 @@ def _along_axis(dim: str, coordinate: xr.Variable, span: slice) -> Any:
         span = slice(*sorted((low, high)))
         if index.is_monotonic_decreasing and not index.is_monotonic_increasing:
             return slice(span.stop, span.start)
-    elif index.dtype.kind != "m" and not _is_time(index):
+    elif index.dtype.kind != "m" and not is_dates(index):
         return span
     if index.is_monotonic_increasing or is_longitude(dim, coordinate):
         return span
@@ -110,7 +106,7 @@ class _Typed:
     def __call__(self, coordinate: xr.Variable | None) -> Any:
         index = None if coordinate is None else coordinate.to_index()
         try:
-            if match := _POSITIONS.fullmatch(self.text) or (_is_time(index) and _SHORT_POSITIONS.fullmatch(self.text)):
+            if match := _POSITIONS.fullmatch(self.text) or (is_dates(index) and _SHORT_POSITIONS.fullmatch(self.text)):
                 return Positions(_extent(match[1], None))
             wanted = _extent(self.text, index)
         except ValueError as error:

@@ -49,6 +49,7 @@ class Piece(NamedTuple):
     geometry: Geometry
     layers: Sequence[Layer]
     in_use: NDArray  # For each slice along the axis.
+    kept: NDArray  # The slices that stay: at least those that `kept_slices` asks for.
 
 
 def kept_slices(lengths: Sequence[int], in_use: NDArray, scheme: Scheme, axis: int) -> NDArray:
@@ -152,10 +153,9 @@ class Joiner:
             for given in (layer.streams | rests for layer in lossy)
         ]
         parts = self._parts(piece, bands)
-        is_kept = kept_slices(parts.lengths.tolist(), piece.in_use, self.scheme, self.axis)
         sections = {name: split_stream(stream, len(parts.lengths))[0] for name, stream in whole_streams.items()}
         is_fitted = np.array([any(each[part] for each in sections.values()) for part in range(len(parts.lengths))])
-        key, needed = along(self.axis, np.flatnonzero(is_kept)), self._needed(piece, parts, is_fitted)
+        key, needed = along(self.axis, np.flatnonzero(piece.kept)), self._needed(piece, parts, is_fitted)
 
         def cut(values: NDArray, needed: NDArray) -> NDArray:
             values[along(self.axis, ~needed)] = 0
@@ -179,7 +179,7 @@ class Joiner:
         if stream := layers[0].streams.get(SCALES):
             scales = decode_scales(stream, geometry.owned)
         scales = np.broadcast_to(scales, _with(scales.shape, self.axis, geometry.owned[self.axis]))[key]
-        lengths = np.array([is_kept[span].sum() for span in parts.spans])
+        lengths = np.array([piece.kept[span].sum() for span in parts.spans])
         columns = (each[lengths > 0] for each in (lengths, parts.singles, parts.lows, parts.highs, parts.codes))
         sections = {name: list(itertools.compress(each, lengths)) for name, each in sections.items()}
         return _Unpacked(

@@ -52,7 +52,7 @@ def with_limits(
         place = path, names[label] if names else unused(f"{name}_varying_abs_error", taken)
         added[place], owners[label_of(*place)] = _aligned(field, inputs, label), name
     changed = inputs.changed(added)
-    changed.salt = "".join(f"{field.digest:x}" for field in fields.values())
+    changed.varying_bounds = [(field.array.dims, field.digest) for field in fields.values()]
     return changed, owners
 
 

@@ -1,5 +1,6 @@
 """Matches data to a store that it is appended to, written into, added to, or compared with."""
 
+import contextlib
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -16,8 +17,8 @@ from mgard_dask.conventions.dtypes import Storage, describe
 from mgard_dask.conventions.models import GRIB_LABELS, is_period
 from mgard_dask.conventions.rounding import rounding_difference
 from mgard_dask.dataset.aux_inputs import sources_beside, stored_limits, with_limits
-from mgard_dask.dataset.inputs import Inputs, source_of
-from mgard_dask.dataset.steps import Gaps, gap_text, in_stored_order
+from mgard_dask.dataset.inputs import Inputs, is_ascending, source_of
+from mgard_dask.dataset.steps import Gaps, coordinate_of, gap_text, in_stored_order, values_of
 from mgard_dask.dataset.write.naming import with_stored_names
 from mgard_dask.dataset.write.origins import as_stored
 from mgard_dask.dataset.write.plan import blanket_labels
@@ -30,8 +31,9 @@ from mgard_dask.parallel.tasks import Work
 from mgard_dask.parallel.verify import check_chunks, compare_tiles, merge_findings
 from mgard_dask.settings.options import Asked, Options
 from mgard_dask.settings.tolerance_field import ToleranceField
-from mgard_dask.settings.variable import BOUND_OPTIONS, Difference, compare
+from mgard_dask.settings.variable import BOUND_OPTIONS, EXACT, THRESHOLDS, Difference, compare
 from mgard_dask.store.chunks import read_plain, stored_cells
+from mgard_dask.store.fetching import Damage
 from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, Variable
 from mgard_dask.store.format.runs import gaps_of, open_along
 from mgard_dask.store.objects import Objects
@@ -56,7 +58,7 @@ def _in_use(manifest: Manifest, entry: Variable) -> dict[Any, Collection]:
         lengths = {entry.dims[axis]: n for axis, n in zip(array.tiling.axes, array.tiling.tile, strict=True)}
         tiers, scheme = list(array.bounds.absolute_tiers), array.scheme
         found[AbsoluteBound.option] = [] if array.bounds.varies else [tiers, tiers[-1:]]
-        found["mesh"] = [array.mesh is not None]
+        found |= {"mesh": [array.mesh is not None], EXACT: [None], THRESHOLDS: [None]}
         if array.is_tuned:
             stencil = "centered" if scheme.centered else "element"
             found |= {"projector": [scheme.projector], "order": [scheme.order], "stencil": [stencil]}
@@ -89,7 +91,10 @@ class Matched:
         return self.error(Message(f"Cannot {self.action} {self.objects.name}: ", *reason, "."))
 
     def check_known(self, *advice: str | Option) -> None:
-        advice = advice or ("Drop that from the new data, or add it first with ", Option("mode", "a"))
+        advice = advice or (
+            "Drop that from the new data, or, for the steps that the store has, add it first with ",
+            Option("mode", "a"),
+        )
         labels = self.manifest.shapes()
         if unknown := [label for label in self.inputs.variables if label not in labels]:
             if groups := [entry.group for entry in self.manifest.variables if entry.name == unknown[0]]:
@@ -98,6 +103,22 @@ class Matched:
 
     def marked(self, along: str | None = None) -> Self:
         return replace(self, inputs=as_stored(self.inputs, self.manifest, along))
+
+    def sorted_like_store(self) -> Self:
+        """Return a whole source with its steps in the order of the store, which appends may have left unsorted."""
+        changed: dict[tuple[str, str], xr.Variable] = {}
+        for index in (each for each in self.entries if each.is_index and not each.is_ascending):
+            given = self.inputs.variables[index.label]
+            if index.name in self.manifest.dims or given.shape != index.array.shape or not is_ascending(given):
+                continue
+            with contextlib.suppress(Damage):  # The source must then be in the store's order.
+                stored = xr.IndexVariable(index.name, values_of(self.objects, index)).to_index()
+                if stored.is_unique and (order := given.to_index().get_indexer(stored)).min(initial=0) >= 0:
+                    for label, (path, name) in self.inputs.places.items():
+                        if coordinate_of(self.manifest, index.name, path) == index:
+                            variable = changed.get((path, name), self.inputs.variables[label])
+                            changed[path, name] = variable.isel({index.name: order}, missing_dims="ignore")
+        return replace(self, inputs=self.inputs.changed(changed))
 
     def asked(self, options: Options) -> dict[str, Asked]:
         """Return the options that have a bearing on each stored variable."""
@@ -132,6 +153,8 @@ class Matched:
         for entry in (entry for entry in self.manifest.variables if entry.label in asked):
             if found := self.differences(entry, asked[entry.label]):
                 option, value, stored = found[0]
+                if option == AbsoluteBound.option and entry.array.settings.range_shares:
+                    stored = list(entry.array.settings.bounds.absolute_tiers)
                 was = "has none" if stored in (None, {}) else Message("has ", Option(option, stored))
                 given = Option(option) if value is None else Option(option, value)
                 raise self.refusal(
@@ -157,26 +180,29 @@ class Matched:
             raise self.refusal(f"the grids differ: {label!r} has shape {dict(variable.sizes)}, not {stored}")
         return variable if variable.dims == entry.dims else variable.transpose(*entry.dims)
 
-    def check_meaning(self) -> None:
-        """Refuse numbers that stand for something else than the stored ones do."""
+    def converted(self, along: str | None = None) -> Self:
+        """Return the data `marked`, once its numbers are known to stand for what the stored ones do."""
         for entry in self.entries:
-            variable, label, stored = (
-                self.inputs.variables[entry.label],
-                entry.label,
-                decode_attributes(entry.attributes),
-            )
-            if isinstance(entry.array, Compressed) and variable.dtype.name != entry.array.data_type:
-                advice = "Convert it with astype"
-                raise self.refusal(f"{label!r} holds {variable.dtype}, not {entry.array.data_type}. {advice}")
+            label, stored = entry.label, decode_attributes(entry.attributes)
+            variable = self.inputs.variables[label]
             for key in (*_MEANING, *_PACKING):
                 if key in variable.attrs and key in stored and str(variable.attrs[key]) != str(stored[key]):
                     raise self.refusal(f"{label!r} has {key} {variable.attrs[key]!r}, not {stored[key]!r}")
             for key, neutral in _PACKING.items():
+                is_applied = np.any(stored.get(key, neutral) != neutral)
                 if key not in stored and np.any(variable.attrs.get(key, neutral) != neutral):
                     raise self.refusal(f"{label!r} is packed, and the store's is not. Decode it with xarray.decode_cf")
-                if key in variable.encoding and np.any(stored.get(key, neutral) != neutral):
+                if is_applied and _PACKING.keys() & variable.encoding.keys():
                     advice = "Open it with mask_and_scale=False"
                     raise self.refusal(f"{label!r} has been unpacked, and the store's has not. {advice}")
+                if is_applied and key not in variable.attrs and _PACKING.keys() & variable.attrs.keys():
+                    raise self.refusal(f"{label!r} has no {key}, and the store's has {stored[key]!r}")
+        marked = self.marked(along)
+        for entry in (entry for entry in self.entries if isinstance(entry.array, Compressed)):
+            if (dtype := marked.inputs.variables[entry.label].dtype).name != entry.array.data_type:
+                advice = "Convert it with astype"
+                raise self.refusal(f"{entry.label!r} holds {dtype}, not {entry.array.data_type}. {advice}")
+        return marked
 
     def source(
         self,
@@ -243,4 +269,6 @@ class Matched:
             if different[0].limits_of:
                 raise self._other_limits(different[0])
             reason = f"the grids differ: {different[0].label!r} has other values than in the store"
-            raise self.refusal(f"{reason}. Drop it, or regrid")
+            # Data that has lost a dimension coordinate would be stored in the wrong places.
+            advice = "Put the data on the store's, as with reindex" if different[0].is_index else "Drop it, or regrid"
+            raise self.refusal(f"{reason}. {advice}")

@@ -53,7 +53,7 @@ class Inputs:
                 for datasets in (self.own, self.with_inherited)
             )
         self.meshes: dict[tuple[str, Hashable], Positions] = {}  # By group and dim, those from a grid file.
-        self.salt = ""  # What else a resumed job must have in common with the first, besides coordinates.
+        self.varying_bounds: list[tuple[tuple, int]] = []  # The dims and the digest of each.
         self._areas: dict[tuple, xr.Variable] = {}
         self.places: dict[str, tuple[str, str]] = {}
         self.variables: dict[str, xr.Variable] = {}
@@ -93,8 +93,10 @@ class Inputs:
             self._areas[key] = cell_areas(self.with_inherited[group], dims, measures)
         return self._areas[key]
 
-    def coordinates_digest(self) -> str:
-        digest = hashlib.sha256(self.salt.encode())
+    def coordinates_digest(self, along: str | None = None) -> str:
+        """By this a resumed job knows its source. It covers the bounds that vary, or those that do `along` a dim."""
+        bounds = (f"{own:x}" for dims, own in self.varying_bounds if along is None or along in dims)
+        digest = hashlib.sha256("".join(bounds).encode())
         for label, variable in self.variables.items():
             if isinstance(variable, xr.IndexVariable):
                 stored = describe(label, variable).to_stored(variable.values)

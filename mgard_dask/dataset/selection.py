@@ -1,6 +1,7 @@
 """The one way to turn a user's choice along a dimension into positions. xarray's `isel` and `sel` do the choosing."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,11 +26,23 @@ def for_coordinate(wanted: Any, coordinate: xr.Variable | None) -> Any:
 
 
 def is_positional(wanted: Any) -> bool:
-    """Whether a choice has only whole numbers or booleans."""
+    """Whether a choice has only whole numbers or booleans, and is not a part of a coordinate."""
+    if isinstance(wanted, xr.DataArray) and wanted.name in wanted.coords and wanted.equals(wanted[wanted.name]):
+        return False
     if isinstance(wanted, slice):
         ends = (end for end in (wanted.start, wanted.stop) if end is not None)
         return all(is_integer(end) and not isinstance(end, np.timedelta64) for end in ends)
     return np.asarray(wanted).dtype.kind in "iub"
+
+
+def is_dates(index: pd.Index | None) -> bool:
+    return index is not None and (index.dtype.kind == "M" or isinstance(index, xr.CFTimeIndex))
+
+
+def _picked(select: Callable[..., xr.DataArray], indexers: dict[str, Any], **options: Any) -> NDArray | None:
+    with contextlib.suppress(*_NOT_HELD):
+        return select(indexers, **options).values
+    return None
 
 
 def by_value(dim: str, coordinate: xr.Variable, wanted: slice) -> NDArray | None:
@@ -44,14 +57,13 @@ def choose(dim: str, length: int, coordinate: xr.Variable | None, wanted: Any, *
     """Return the positions that `sel` picks, or `isel` without a coordinate. None means that xarray refuses."""
     places = xr.DataArray(np.arange(length), None if coordinate is None else {dim: coordinate}, dim)
     key = wanted.key if isinstance(wanted, Positions) else wanted
-    key = list(key) if isinstance(key, tuple | range) else key
-    with contextlib.suppress(*_NOT_HELD):
-        if isinstance(wanted, Positions) or coordinate is None:
-            return places.isel({dim: key}).values
-        return places.sel({dim: key}, **nearness).values
-    # xarray refuses most ranges once an append has left the steps out of order, but they still have a meaning.
-    if isinstance(wanted, slice) and coordinate is not None:
-        index = places.indexes[dim]
-        if not index.is_monotonic_increasing and not index.is_monotonic_decreasing:
-            return by_value(dim, coordinate, wanted)
-    return None
+    if isinstance(key, tuple | range | xr.DataArray):
+        key = np.asarray(key) if isinstance(key, xr.DataArray) else list(key)
+    if isinstance(wanted, Positions) or coordinate is None:
+        return _picked(places.isel, {dim: key})
+    index, found = places.indexes[dim], _picked(places.sel, {dim: key}, **nearness)
+    is_ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    # On dates that appends have left out of order, `sel` would take all that stands between two, however late it is.
+    if isinstance(key, slice) and not is_ordered and (found is None or is_dates(index)):
+        return by_value(dim, coordinate, key)
+    return found

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from mgard_dask.coding.bounds.norms import RmsBound, SobolevBound
 from mgard_dask.conventions.attributes import decode_attributes
 from mgard_dask.conventions.dtypes import Storage
-from mgard_dask.dataset.selection import Positions, choose, for_coordinate, is_positional
+from mgard_dask.dataset.selection import Positions, choose, is_positional
 from mgard_dask.errors import Example, Message, Option, OptionError, StoreError, unknown_name
 from mgard_dask.store.chunks import read_plain
 from mgard_dask.store.format import runs
@@ -106,17 +107,24 @@ class Axis:
             for each in found
         }
 
+    def key_of(self, wanted: Any, coordinate: xr.Variable | None = None) -> Any:
+        """Return the choice as `choose` takes it, by default for the first of the coordinates."""
+        if not callable(wanted):
+            return Positions(wanted) if is_positional(wanted) else wanted
+        return wanted(next(iter(self.coordinates.values()), None) if coordinate is None else coordinate)
+
     def chosen(self, wanted: Any) -> NDArray:
         """Return the steps, which are none if the coordinate lacks what is wanted."""
         given, found = Option("region", {self.dim: wanted}), []
-        if not callable(wanted) and is_positional(wanted):
-            wanted = Positions(wanted)
         for coordinate in self.coordinates.values() or [None]:
-            key = for_coordinate(wanted, coordinate)
+            key = self.key_of(wanted, coordinate)
             steps = choose(self.dim, self.length, coordinate, key)
             if isinstance(key, Positions) and (steps is None or self._overshoots(key.key, steps, coordinate)):
-                advice = "Whole numbers are positions, and coordinate values need a decimal point."
-                raise OptionError(given, f" reaches beyond the {self.length} steps of {self.dim!r}. {advice}")
+                advice = " Whole numbers are positions, and coordinate values need a decimal point."
+                is_unclear = _is_numeric(coordinate) and np.asarray(key.key).dtype != bool and not callable(wanted)
+                raise OptionError(
+                    given, f" reaches beyond the {self.length} steps of {self.dim!r}.", advice * is_unclear
+                )
             found.append(np.zeros(0, int) if steps is None else steps.ravel())
         if not all(np.array_equal(steps, found[0]) for steps in found):
             shared = f"{' and '.join(map(repr, self.coordinates))}, whose groups share {self.dim!r}"
@@ -124,10 +132,18 @@ class Axis:
         return found[0]
 
     def _overshoots(self, key: Any, steps: NDArray, coordinate: xr.Variable | None) -> bool:
-        """`isel` cuts a slice short at the end. That is refused where the slice was likely meant as values."""
+        """`isel` cuts a slice short at the end. That is refused where the slice may have been meant as values."""
         ends = [end for end in (key.start, key.stop) if end and end > self.length] if isinstance(key, slice) else []
-        is_numeric = coordinate is not None and coordinate.dtype.kind in "fiu"
-        return bool(ends) and (not steps.size or (is_numeric and bool(np.isin(ends, np.asarray(coordinate)).any())))
+        highest = np.max(np.asarray(coordinate)) if _is_numeric(coordinate) and ends and steps.size else 0
+        return any(not steps.size or end <= highest for end in ends)
+
+    def may_share_steps_with(self, other: "Axis") -> bool:
+        """Sibling groups of a netCDF file can share a dimension whose coordinate only one of them holds."""
+        return not self.coordinates and bool(other.coordinates) and (self.dim, self.length) == (other.dim, other.length)
+
+
+def _is_numeric(coordinate: xr.Variable | None) -> bool:
+    return coordinate is not None and coordinate.dtype.kind in "fiu"
 
 
 def axes_of(objects: Objects, manifest: Manifest, dim: str) -> list[Axis]:
@@ -154,6 +170,11 @@ def chosen_steps(axes: Sequence[Axis], wanted: Any) -> list[NDArray]:
     An axis that lacks a coordinate value is passed over, as long as another has it.
     """
     found = [axis.chosen(wanted) for axis in axes]
+    for (bare, steps), other in itertools.product(zip(axes, found, strict=True), axes):
+        is_unclear = bare.may_share_steps_with(other) or (steps.size and other.coordinates and not bare.coordinates)
+        if is_unclear and not isinstance(other.key_of(wanted), Positions):
+            fault = f" has values of {bare.dim!r}, for which the group {bare.group!r} has no coordinate. "
+            raise OptionError(Option("region"), fault, "Give positions, or ", Option("group", other.group), ".")
     if len(axes) > 1 and np.ndim(wanted) == 1 and not is_positional(wanted) and len(wanted) > 1:
         by_label = [chosen_steps(axes, [label]) for label in np.asarray(wanted)]
         return [np.concatenate(steps) for steps in zip(*by_label, strict=True)]
@@ -197,11 +218,12 @@ def check_whole_tiles(entry: Variable, axis: int, steps: NDArray) -> None:
     if cut := [tile for tile in tiles if 0 < np.isin(tile, steps).sum() < len(tile)]:
         spans = runs.spans_of(np.sort(np.concatenate(cut)))
         needed = " and ".join(f"{start} to {stop - 1}" if stop - start > 1 else str(start) for start, stop in spans)
+        positions = " and ".join(f"[{start}:{stop}]" for start, stop in spans)
         raise OptionError(
             Option("region"),
             f" takes a part of the steps {needed} of {entry.label!r}, whose ",
             Option(norm.option),
-            " holds only for them together. Give all of them.",
+            f" holds only for them together. Give all of them, which are {positions}.",
         )
 
 

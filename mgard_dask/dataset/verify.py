@@ -27,10 +27,11 @@ from mgard_dask.store.format.versions import unknown_extensions
 _MOST_LISTED = 200
 
 
-def _sources(opened: OpenStore, against: Data) -> dict[str, Source]:
-    matched = Matched.of(opened.objects, opened.manifest, Inputs(against), "compare the source with", StoreError)
+def _sources(opened: OpenStore, against: Data, group: str | None) -> dict[str, Source]:
+    inputs = Inputs(against, opened.group(group).path)
+    matched = Matched.of(opened.objects, opened.manifest, inputs, "compare the source with", StoreError)
     matched.check_known("Drop it from the source if that is meant")
-    matched = matched.marked()
+    matched = matched.marked().sorted_like_store()
     return {entry.label: matched.source(entry) for entry in matched.entries}
 
 
@@ -68,16 +69,23 @@ def _where(entry: Variable, index: Index, is_shard: bool, coordinates: Mapping[A
     )
 
 
-def verify(store: Any, against: Data | None = None, *, storage_options: Mapping[str, Any] | None = None) -> Report:
+def verify(
+    store: Any,
+    against: Data | None = None,
+    *,
+    group: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Report:
     """Check every checksum and record in parallel and, with the source as `against`, the true errors.
 
     Raises `StoreError`, listing each damaged tile by variable and coordinate range. Compressing the source again
     with `resume=True` repairs those. Otherwise returns a `Report`, whose errors are those measured now for the
-    variables in `against`, and those measured at writing for the others.
+    variables in `against`, and those measured at writing for the others. With `group`, `against` is the source of that
+    group.
     """
     started, opened = time.time(), OpenStore(store, storage_options)
     objects, entries = opened.objects.uncached, opened.manifest.variables
-    sources = {} if against is None else _sources(opened, against)
+    sources = {} if against is None else _sources(opened, against, group)
     checks, comparisons = {}, {}
     checking, comparing = Stage("Checking the store"), Stage("Comparing with the source")
     for entry in entries:

@@ -15,8 +15,15 @@ from mgard_dask.parallel.prepass import settle, unsettled
 from mgard_dask.parallel.progress import Stage
 from mgard_dask.parallel.source import Source
 from mgard_dask.parallel.verify import check_chunks, check_shards, merge_findings, source_checksums
-from mgard_dask.settings.variable import Difference, compare
-from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, expected_checksum, with_key_encoding
+from mgard_dask.settings.variable import BOUND_OPTIONS, Difference, compare
+from mgard_dask.store.format.manifest import (
+    FORMAT_VERSION,
+    Compressed,
+    Manifest,
+    Plain,
+    expected_checksum,
+    with_key_encoding,
+)
 from mgard_dask.store.jobs import Pending
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.stats import merge_stats
@@ -59,7 +66,10 @@ def _on_earlier_plan(objects: Objects, job: Job, earlier: Pending) -> Job:
         raise refusal(objects, f"the source differs: {min(labels)!r} is new or is gone")
     for label, entry in entries.items():
         draft = drafts[label]
-        if difference := next(compare(draft.array.settings.options(), entry.array.settings), None):
+        asked = draft.array.settings.options()
+        if "version" not in earlier.notes:  # Before version 3, a plan did not have all options for each variable.
+            asked = {option: asked[option] for option in BOUND_OPTIONS}
+        if difference := next(compare(asked, entry.array.settings), None):
             raise refusal(objects, difference, label)
         if (draft.dims, draft.array.shape, draft.storage) != (entry.dims, entry.array.shape, entry.storage):
             raise refusal(objects, f"the source differs: {label!r} has another shape or type")
@@ -125,12 +135,13 @@ def _all_blocks(target: Target, job: Job) -> dict[str, WriteBlocks]:
 
 def plan_write(target: Target, job: Job) -> Change:
     """Raises ValueError if the job is to resume work that had another source or other settings."""
-    notes = {"base": target.found.checksum if target.found else None, "replaces": target.is_replaced}
+    notes: dict[str, Any] = {"base": target.found.checksum if target.found else None, "replaces": target.is_replaced}
     earlier = target.unfinished() if target.resume else None
     if earlier is None or earlier.is_replacement != target.is_replaced:
         if target.committed is None:
             job = replace(job, draft=with_key_encoding(job.draft, target.key_encoding))
-        return job.change(target, _all_blocks(target, job), notes=notes | {"coordinates": job.coordinates})
+        notes |= {"coordinates": job.coordinates, "version": FORMAT_VERSION}
+        return job.change(target, _all_blocks(target, job), notes=notes)
     job = _on_earlier_plan(target.objects, job, earlier)
     edits, differing = find_remainder(target, job)
     if differing:

@@ -33,9 +33,10 @@ def _precedence(name: str, label: str) -> tuple[bool, bool, bool]:
     return name.removeprefix("/") == label, name.rpartition("/")[2] == label.rpartition("/")[2], "/" in name
 
 
-def _by_label(
+def by_label(
     option: str, named: Mapping[Any, Any], labels: Collection[str], blanket: Collection[str], others: Collection[str]
 ) -> dict[str, Any]:
+    """Deal values by name out to `labels`. Wildcards reach only `blanket`, and `others` count if no label fits."""
     rest = None if OTHERS in labels or None in named else OTHERS
     values = dict.fromkeys(blanket, named[rest]) if rest in named else {}
     claims: dict[str, list[str]] = {}
@@ -120,7 +121,7 @@ class Options:
                 raise unknown_name(name, unknown[0], "dimension", known)
             if form is Form.BY_VARIABLE or (form is Form.ALL_OR_NAMES and value is not True):
                 named = value if form is Form.BY_VARIABLE else dict.fromkeys(value, True)
-                for label, own in _by_label(name, named, dims, blanket, all_dims).items():
+                for label, own in by_label(name, named, dims, blanket, all_dims).items():
                     asked[label][name] = own
         return asked
 

@@ -64,7 +64,8 @@ def compare_tile(fetcher: Fetcher, tile: Index, source: NDArray, beside: Beside)
     array, errors, faults = fetcher.array, list[Errors](), {}
     bounds, geometry = array.bounds, array.tiling.geometry(tile)
     source = np.ascontiguousarray(source, np.promote_types(source.dtype, array.data_type))
-    in_use = runs.in_use(array, tile)
+    if not (in_use := runs.in_use(array, tile)).any():
+        return Finding({}, Stats())
     try:
         weights = tile_weights(fetcher.objects, array, tile)
         for tier in range(bounds.tiers):

@@ -63,17 +63,20 @@ def _rows(fetcher: Fetcher, axis: int, numbers: Sequence[int], steps: NDArray) -
     for batch in (numbers[start : start + size] for start in range(0, len(numbers), size)):
         tiles = {number: [_with_number(tile, axis, number) for tile in across] for number in batch}
         records = fetcher.records(list(itertools.chain(*tiles.values())), array.bounds.tiers)
-        wanted = {row[0]: [(0, PARTS)] for row in tiles.values() if PARTS in records[row[0]][0].objects}
+        wanted = {tile: [(0, PARTS)] for tile, own in records.items() if PARTS in own[0].objects}
         fetched = fetcher.fetch(wanted)
         for number, row in tiles.items():
-            own, first = steps[tiling.edge(axis, number) : tiling.edge(axis, number + 1)], row[0]
-            lengths = [len(own)]
-            for stream in fetcher.streams(first, records[first], wanted.get(first, ()), fetched).values():
-                parts = Parts.read(stream, tiling.geometry(first), array.scheme, np.dtype(array.data_type))
-                lengths = parts.lengths.tolist()
+            own = steps[tiling.edge(axis, number) : tiling.edge(axis, number + 1)]
+            ends = [{len(own)} for _ in row]
+            for tile, tile_ends in zip(row, ends, strict=True):
+                for stream in fetcher.streams(tile, records[tile], wanted.get(tile, ()), fetched).values():
+                    parts = Parts.read(stream, tiling.geometry(tile), array.scheme, np.dtype(array.data_type))
+                    tile_ends.update(parts.lengths.cumsum().tolist())
+            # A write along another axis gives some tiles other parts, and yet all of a row must keep the same slices.
+            lengths = np.diff(sorted(set.intersection(*ends)), prepend=0).tolist()
             kind = hash(tuple((each.summary.lossless, each.summary.refines) for tile in row for each in records[tile]))
             kept = kept_slices(lengths, own >= 0, array.scheme, axis)
-            yield Row(number, int(own[own >= 0].min()), own >= 0, kept, len(lengths), kind)
+            yield Row(number, int(own[own >= 0].min()), own >= 0, kept, max(map(len, ends)), kind)
 
 
 def _grouped(rows: Sequence[Row], most: int) -> list[list[Row]]:
@@ -151,7 +154,7 @@ def write_joined(claim: Claim, old: Compressed, new: Compressed, rows: Sequence[
             Layer(record.summary, {name: streams[tier, name] for name in record.objects})
             for tier, record in enumerate(records[each])
         ]
-        pieces.append(Piece(geometry_of(claim.objects, old, each), layers, row.in_use))
+        pieces.append(Piece(geometry_of(claim.objects, old, each), layers, row.in_use, row.kept))
     try:
         joined = Joiner(np.dtype(old.data_type), old.scheme, old.bounds, axis, old.packing).join(pieces)
     except StoreError as error:

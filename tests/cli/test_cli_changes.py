@@ -60,3 +60,11 @@ def test_mistakes_are_named_in_the_commands_own_terms():
     assert succeed("drop", "s.zarr", "--variables", "u").stdout == "u: removed\n"
     succeed("update-attrs", "s.zarr", "--delete", "units", "--variable", "t2m")
     assert list(stored()) == ["t2m"] and not stored().t2m.attrs
+
+
+def test_verify_says_what_it_has_not_compared():
+    succeed("compress", "day0.nc", "s.zarr", "--abs-error", "0.1", "--group", "a")
+    some = succeed("verify", "s.zarr", "--against", "day0.nc", "--group", "a", "--variables", "u")
+    assert "The source lacks 'a/t2m'" in some.stderr and "hold against the source" in some.stdout
+    none = succeed("verify", "s.zarr", "--against", "day0.nc", "--group", "a", "--variables", "time")
+    assert "The source lacks 'a/t2m', 'a/u'" in none.stderr and "hold against the source" not in none.stdout

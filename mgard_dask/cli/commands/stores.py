@@ -29,6 +29,7 @@ def info(store: str, storage_options: dict[str, Any], as_json: bool) -> None:
 @click.argument("more", nargs=-1, metavar="[--against IN...]")
 @click.option("--against", multiple=True, metavar="IN...", help="The source: measure the true errors too.")
 @click.option("--variables", multiple=True, metavar="NAME,...", help="Compare only these variables of the source.")
+@click.option("--group", metavar="PATH", help="The group of the store that the source went to.")
 @flags.concat_dim
 @flags.storage
 @flags.cluster
@@ -39,6 +40,7 @@ def verify(
     more: tuple[str, ...],
     against: tuple[str, ...],
     variables: tuple[str, ...],
+    group: str | None,
     concat_dim: str | None,
     storage_options: dict[str, Any],
     as_json: bool,
@@ -46,9 +48,11 @@ def verify(
 ) -> None:
     """Check every checksum and record of STORE. Damaged tiles are listed, and the exit status is then 1."""
     from mgard_dask.cli.selection import only_variables
+    from mgard_dask.dataset.inputs import Inputs
+    from mgard_dask.errors import warn
     from mgard_dask.files.open import open_sources
 
-    if not against and (more or variables or concat_dim):
+    if not against and (more or variables or group or concat_dim):
         raise click.UsageError("One store is checked at a time. To compare it with its source, add --against IN...")
     inputs = [*against, *more]  # The shell turns --against *.nc into one value and further arguments.
     for_store = flags.storage_for(store, storage_options, inputs)
@@ -59,10 +63,15 @@ def verify(
             stack.callback(opened.close)
             source = only_variables(opened, variables)
         with flags.running(cluster):
-            report = mgard_dask.verify(store, source, storage_options=for_store)
+            report = mgard_dask.verify(store, source, group=group, storage_options=for_store)
     print_report(report, as_json)
+    given = Inputs(source, (group or "").strip("/")).variables if source is not None else {}
+    others = [repr(label) for label in report.variables if label not in given]
+    if given and others:
+        warn(f"The source lacks {', '.join(others)}, so the errors shown for those are the ones measured at writing.")
     if not as_json:
-        click.echo("The store is whole, and its bounds hold against the source." if inputs else "The store is whole.")
+        is_compared = len(others) < len(report.variables)
+        click.echo("The store is whole" + ", and its bounds hold against the source" * is_compared + ".")
 
 
 @click.command(short_help="Write lost or overwritten metadata again.")

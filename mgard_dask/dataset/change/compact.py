@@ -10,6 +10,7 @@ from mgard_dask.conventions.cf import is_time_dim
 from mgard_dask.dataset.change.rearranging import Moves, moves_along, plan_moves
 from mgard_dask.dataset.inputs import is_ascending
 from mgard_dask.dataset.steps import axes_of
+from mgard_dask.errors import Option, warn
 from mgard_dask.parallel.change import execute
 from mgard_dask.parallel.edits import JoinTiles
 from mgard_dask.store.format.manifest import Manifest
@@ -24,16 +25,25 @@ def _sorted(objects: Objects, manifest: Manifest) -> tuple[Manifest, Moves]:
     """Return the moves that sort each time coordinate. Equal times keep their order."""
     entries, moves = {each.label: each for each in manifest.variables}, dict[str, Any]()
     dims = {each.name for each in manifest.variables if each.is_index and not each.is_ascending} - set(manifest.dims)
-    for axis in (axis for dim in sorted(dims) for axis in axes_of(objects, manifest, dim)):
+    for axis in (axes := [axis for dim in sorted(dims) for axis in axes_of(objects, manifest, dim)]):
         times = list(axis.coordinates.values())
         if not times or not all(is_time_dim(xr.Dataset(coords={axis.dim: time}), axis.dim) for time in times):
             continue
         order, *others = (time.values.argsort(kind="stable") for time in times)
         if any((other != order).any() for other in others) or any(e.dims.count(axis.dim) > 1 for e in axis.entries):
             continue
+        spans, bare = spans_of(order), [each.group for each in axes if each.may_share_steps_with(axis)]
+        if bare and len(spans) > 1:
+            warn(
+                f"{axis.dim!r} stays out of order, since the group {bare[0]!r} may share it and has no coordinate. Add "
+                "that group's own with ",
+                Option("mode", "a"),
+                ", and compact again.",
+            )
+            continue
         for label, time in axis.coordinates.items():
             entries[label] = replace(entries[label], is_ascending=is_ascending(time[order]))
-        if len(spans := spans_of(order)) > 1:
+        if len(spans) > 1:
             moves |= moves_along(axis, spans)
     return replace(manifest, variables=tuple(entries.values())), moves
 

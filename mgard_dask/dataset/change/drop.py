@@ -10,7 +10,7 @@ from mgard_dask.coding.bounds.base import as_list
 from mgard_dask.dataset.change.rearranging import Moves, moves_along, plan_moves
 from mgard_dask.dataset.inputs import label_of
 from mgard_dask.dataset.steps import changeable_axes, check_whole_tiles, chosen_steps, only_dim
-from mgard_dask.errors import Option, OptionError, unknown_name
+from mgard_dask.errors import Option, OptionError, StoreError, unknown_name
 from mgard_dask.parallel.change import Change, execute
 from mgard_dask.store.format import runs
 from mgard_dask.store.format.manifest import Manifest, Plain, is_within
@@ -87,14 +87,21 @@ def drop(
     manifest, state, path = target.manifest, target.found.checksum, str(group or "").strip("/")
     if path not in (paths := [each.path for each in manifest.groups]):
         raise unknown_name("group", path, "group", paths[1:])
-    asked = repr(variables if region is None else region) + path
+    intent = {"drop": repr(variables if region is None else region), "group": path, "from": state}
     with target.locked():
         # The same call may have been stopped after its commit. Repeating it must not cost more steps.
-        intents = (token.intent for token in target.seen.tokens.values())
-        if done := next((each for each in intents if each.get("drop") == asked and each.get("from") != state), None):
-            execute(Change(target, manifest, intent=done))
-            return
+        for done in (token.intent for token in target.seen.tokens.values()):
+            if "drop" not in done or done.get("from") == state:
+                continue
+            if (done["drop"], done.get("group", "")) == (intent["drop"], path):
+                execute(Change(target, manifest, intent=done))
+                return
+            if "group" not in done and region is not None:  # Earlier releases spelt the same call differently.
+                raise StoreError(
+                    f"An earlier drop from {target.objects.name} was stopped after it had taken effect. Run "
+                    "`mgard-dask repair`, and see which steps are left before you drop more."
+                )
         if variables is not None:
             manifest = _without_variables(manifest, [label_of(path, name) for name in as_list(variables)])
         change = plan_moves(target, manifest, {} if region is None else _moves(target, region, path))
-        execute(replace(change, intent={"drop": asked, "from": state}))
+        execute(replace(change, intent=intent))

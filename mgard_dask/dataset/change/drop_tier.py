@@ -6,6 +6,7 @@ from typing import Any
 
 from mgard_dask.errors import RESUME, Message, Option, OptionError, StoreError, suggest
 from mgard_dask.parallel.change import Change, execute
+from mgard_dask.settings.options import named_by
 from mgard_dask.store.checking import check_shard
 from mgard_dask.store.format.manifest import Compressed, Manifest, with_arrays
 from mgard_dask.store.format.records import array_key
@@ -20,11 +21,12 @@ def _shortened(objects: Objects, manifest: Manifest, names: Sequence[str] | None
         raise ValueError(f"{objects.name} has no variable with more than one tier, and the last tier is the data.")
     shorter = {}
     for name in tiered if names is None else names:
-        if name not in tiered:
+        if not (labels := [label for label in named_by(name, manifest.shapes()) if label in tiered]):
             raise OptionError(
                 Option("variables"), f" names {name!r}, which has no tier to spare. {suggest(name, tiered)}"
             )
-        shorter[name] = dataclasses.replace(tiered[name], settings=tiered[name].settings.without_finest_tier())
+        for label in labels:
+            shorter[label] = dataclasses.replace(tiered[label], settings=tiered[label].settings.without_finest_tier())
     for name, array in shorter.items():
         # The coarser tier's corrections have not been read while the finer one was there.
         for shard in shards_in_use(array):

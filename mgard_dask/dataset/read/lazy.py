@@ -17,11 +17,12 @@ from mgard_dask.conventions.coarsening import coarsen_exact
 from mgard_dask.conventions.dtypes import Storage
 from mgard_dask.conventions.lineage import ERROR, added_up
 from mgard_dask.dataset.steps import Gaps
-from mgard_dask.errors import Message, Option, OptionError, StoreError, is_integer, suggest, unknown_name
+from mgard_dask.errors import Message, Option, OptionError, StoreError, is_integer, suggest
+from mgard_dask.settings.options import by_label
 from mgard_dask.store.cache import Cache, Decoded
 from mgard_dask.store.chunks import chunk_keys, read_plain
 from mgard_dask.store.fetching import Damage, Fetcher
-from mgard_dask.store.format.manifest import Compressed, Group, Plain, Variable, is_within
+from mgard_dask.store.format.manifest import Compressed, Group, Manifest, Plain, Variable, is_within
 from mgard_dask.store.metadata import Opened, open_store
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.reading import TileReader
@@ -98,14 +99,15 @@ def storage_of(entry: Variable) -> Storage:
     return storage
 
 
-def _check_precision(abs_error: Any, labels: list[str]) -> None:
-    if isinstance(abs_error, Mapping):
-        for label, bound in abs_error.items():
-            if label not in labels:
-                raise unknown_name("abs_error", label, "variable", labels)
-            _check_precision(bound, [])
-    elif abs_error is not None:
-        parse_tolerance(Option("abs_error", abs_error))
+def bounds_by_label(abs_error: Any, manifest: Manifest) -> Any:
+    """Return a reader's `abs_error`, checked, and with the names and patterns of a mapping resolved."""
+    for bound in abs_error.values() if isinstance(abs_error, Mapping) else [abs_error]:
+        if bound is not None:
+            parse_tolerance(Option("abs_error", bound))
+    if not isinstance(abs_error, Mapping):
+        return abs_error
+    labels = dict.fromkeys(entry.label for entry in manifest.variables)
+    return by_label("abs_error", abs_error, labels, labels, ())
 
 
 def tier_of(entry: Variable, array: Compressed, abs_error: Any) -> int:
@@ -217,7 +219,7 @@ class OpenStore:
         """
         manifest, down, own = self.manifest, self.steps_down(level), self.group(group)
         path = own.path
-        _check_precision(abs_error, [each.label for each in manifest.variables])
+        abs_error = bounds_by_label(abs_error, manifest)
         dropped = {drop} if isinstance(drop, str) else set(drop or ())
         entries = {
             each.name: each

@@ -94,12 +94,12 @@ def plan_addition(target: Target, inputs: Inputs, options: Options) -> Change:
     """Variables that the store has must be the same, and are left alone. With `resume`, that may be all of them."""
     manifest, named = target.manifest, _with_own_scalars(target, inputs)
     matched = Matched.of(target.objects, manifest, named, "add variables to")
-    known = matched.marked()
-    known.check_meaning()
+    known = matched.converted()
     _warn_of_kept_bounds(matched, options)
     if different := known.differing(known.entries):
-        label = different[0].label
-        if different[0].is_coordinate:
+        first = max(different, key=lambda each: each.is_coordinate)  # Other steps explain any other values.
+        label = first.label
+        if first.is_coordinate:
             raise matched.refusal(f"the grids differ: {label!r} has other values than in the store")
         advice = "Replace its steps with ", Option("region", "auto"), ", or remove it first with `mgard-dask drop`"
         raise matched.refusal(f"it already has {label!r}, with other values. ", *advice)

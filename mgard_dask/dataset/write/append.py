@@ -133,8 +133,7 @@ def plan_append(target: Target, inputs: Inputs, options: Options) -> Change:
     check_append_dim(objects, manifest, dim)
     matched = Matched.of(objects, manifest, inputs, "append to")
     matched.check_known()
-    matched = matched.with_options(matched.asked(options)).marked(dim)
-    matched.check_meaning()
+    matched = matched.with_options(matched.asked(options)).converted(dim)
     growing = _growing(matched, dim)
     matched = replace(matched, inputs=with_supplied(matched.inputs, manifest, growing))
     entries, sources, orders = {entry.label: entry for entry in manifest.variables}, {}, dict[str, _Order]()
@@ -169,4 +168,4 @@ def plan_append(target: Target, inputs: Inputs, options: Options) -> Change:
     for order in orders.values():
         order.warn(objects.name)
     draft = replace(manifest, variables=tuple(entries.values()))
-    return plan_write(target, Job(draft, sources, coordinates=matched.inputs.coordinates_digest()))
+    return plan_write(target, Job(draft, sources, coordinates=matched.inputs.coordinates_digest(dim)))

@@ -17,7 +17,7 @@ from mgard_dask.dataset.write.plan import draft_job
 from mgard_dask.dataset.write.region import plan_region
 from mgard_dask.dataset.write.repairing import plan_repair
 from mgard_dask.dataset.write.surprises import warn_of_surprises
-from mgard_dask.errors import Option, OptionError
+from mgard_dask.errors import Message, Option, OptionError
 from mgard_dask.parallel.change import Change, execute
 from mgard_dask.parallel.resuming import plan_write
 from mgard_dask.settings.keywords import DEFAULT_PROJECTOR, CompressOptions, PerVariable, Region, Tiers
@@ -41,6 +41,8 @@ def target_for(objects: Objects, inputs: Inputs, options: Options) -> Target:
     is_new = mode in (Mode.NEW, Mode.REPLACE)
     if mode is Mode.APPEND and options.has_a_bound:  # The first of a series of appends begins the store.
         is_new = not Metadata.of(objects).committed(objects.name) and (resume or is_empty(objects.uncached))
+    if mode is Mode.NEW and options.get("group") and not resume and Metadata.of(objects).committed(objects.name):
+        raise FileExistsError(Message(f"{objects.name} exists. Add a group to it with ", Option("mode", "a"), "."))
     if not is_new:
         return existing_store(objects, resume, is_shared=mode is Mode.REGION)
     inputs.refuse_as_target(objects, is_replaced=mode is Mode.REPLACE or resume)
@@ -50,6 +52,9 @@ def target_for(objects: Objects, inputs: Inputs, options: Options) -> Target:
 def _plan(target: Target, inputs: Inputs, options: Options) -> Change:
     mode = mode_of(options)
     if target.committed is not None:
+        is_new_group = options.get("group", "") not in (group.path for group in target.committed.groups)
+        if mode is Mode.APPEND and is_new_group and options.has_a_bound:
+            return plan_addition(target, inputs, options)
         planners = {Mode.ADD: plan_addition, Mode.APPEND: plan_append, Mode.REGION: plan_region}
         return planners.get(mode, plan_repair)(target, inputs, options)
     job = draft_job(inputs, options)

@@ -145,7 +145,8 @@ def _markers(metadata: Mapping, dtype: np.dtype) -> list:
 def _translated(label: str, own: list, stored: list, marker: Any, dtype: np.dtype, values: NDArray) -> NDArray:
     if (clashes := values[np.isin(values, [each for each in stored if each not in own])]).size:
         raise ValueError(
-            f"{label!r} holds {clashes[0]} as data, and the store takes that for a missing value. Write a new store."
+            f"{label!r} holds {clashes[0]} as data, and the store takes that for a missing value. If it is one, "
+            "declare it in the data too. Otherwise write a new store."
         )
     translated, is_foreign = values.astype(dtype), np.isin(values, [each for each in own if each not in stored])
     if is_foreign.any():
@@ -161,15 +162,16 @@ def _translated(label: str, own: list, stored: list, marker: Any, dtype: np.dtyp
 def _with_stored_markers(entry: Variable, variable: xr.Variable, is_added: bool) -> xr.Variable:
     """Return the variable with the store's marker of missing values in place of those that its attributes declare."""
     held = stored_metadata(entry)
-    if entry.is_index or variable.dtype.kind not in "fiu" or held.dtype.kind not in "fiu":
+    kinds = "f" if isinstance(entry.array, Compressed) else "fiu"
+    if entry.is_index or variable.dtype.kind not in kinds or held.dtype.kind not in kinds:
         return variable
     own, stored = _markers(variable.attrs, variable.dtype), _markers(held.attrs, held.dtype)
     if not is_added:  # The attributes may have been edited since these values were written.
         kept = entry.array.bounds.fill if isinstance(entry.array, Compressed) else [] if stored else own
         own = [each for each in own if each not in kept]
     # Data that declares no marker, not even one that has been decoded, is taken to share the store's.
-    is_decoded = is_added and _markers(variable.encoding, variable.dtype)
-    if set(own) == set(stored) or not (own or is_decoded):
+    is_declared = any(numbers_in(each.get(key)).size for each in (variable.attrs, variable.encoding) for key in MARKERS)
+    if set(own) == set(stored) or not (own or (is_added and is_declared)):
         return variable
     dtype = np.promote_types(variable.dtype, held.dtype) if isinstance(entry.array, Plain) else variable.dtype
     marker = stored[0] if stored else np.nan if held.dtype.kind == "f" else None

@@ -65,7 +65,7 @@ def _located(matched: Matched, axis: Axis, stored: xr.IndexVariable, given: NDAr
     if len(steps) > len(given):
         raise matched.refusal(f"it has some of these values of {axis.dim!r} more than once. ", *_by_position(axis))
     if (steps < 0).any():
-        advice = "New steps are added with ", Option("append_dim", axis.dim)
+        advice = "Select only the steps that it has. New steps are added with ", Option("append_dim", axis.dim)
         raise matched.refusal(f"it has no {axis.dim}={as_text(given[steps < 0])[0]}. ", *advice)
     return steps
 
@@ -99,6 +99,17 @@ def _steps(matched: Matched, axis: Axis, wanted: Any) -> NDArray:
     if len(np.unique(steps)) < len(steps):
         raise matched.refusal(f"the data has a step of {dim!r} more than once. Give each step once")
     return steps
+
+
+def _steps_by_axis(matched: Matched, axes: list[Axis], wanted: Any) -> list[tuple[Axis, NDArray]]:
+    """A group without a coordinate goes by that of a sibling which comes with it."""
+    chosen = [(axis, _steps(matched, axis, wanted)) for axis in axes if axis.coordinates]
+    for axis in (axis for axis in axes if not axis.coordinates):
+        shared = [steps for other, steps in chosen if axis.may_share_steps_with(other)]
+        if any(not np.array_equal(steps, shared[0]) for steps in shared):
+            raise matched.refusal(f"the group {axis.group!r} has no coordinate for {axis.dim!r}. ", *_by_position(axis))
+        chosen.append((axis, _steps(matched, axis, shared[0] if shared else wanted)))
+    return chosen
 
 
 def _outline(manifest: Manifest, replacements: Mapping[str, _Replacement]) -> list:
@@ -140,9 +151,8 @@ def plan_region(target: Target, inputs: Inputs, options: Options) -> Change:
     matched.check_known()
     dim, wanted = _dim_and_steps(matched, options.get("region"))
     axes, given = changeable_axes(objects, manifest, dim), matched.inputs.variables
-    chosen = [(axis, _steps(matched, axis, wanted)) for axis in axes if any(e.label in given for e in axis.entries)]
-    matched = matched.with_options(matched.asked(options)).marked(dim)
-    matched.check_meaning()
+    chosen = _steps_by_axis(matched, [axis for axis in axes if any(e.label in given for e in axis.entries)], wanted)
+    matched = matched.with_options(matched.asked(options)).converted(dim)
     raws = (each for each in manifest.variables if dim in each.dims and label_of(each.group, each.raw_of) in given)
     matched = replace(matched, inputs=with_supplied(matched.inputs, manifest, raws))
     replacements, edits, sources = {}, dict[str, Edit](), {}

@@ -13,19 +13,21 @@ from mgard_dask.conventions.origin import raw_values
 from mgard_dask.dataset.compatibility import WITH_GAPS, Matched
 from mgard_dask.dataset.inputs import Inputs, label_of
 from mgard_dask.dataset.write.origins import with_supplied
-from mgard_dask.errors import Option
+from mgard_dask.errors import Option, warn
 from mgard_dask.parallel.change import Change
 from mgard_dask.parallel.edits import Edit, ReplaceTiles, WriteBlocks
 from mgard_dask.parallel.execute import compute_all
 from mgard_dask.parallel.progress import Stage
 from mgard_dask.parallel.resuming import Job, find_remainder, refusal
-from mgard_dask.parallel.verify import check_shards, merge_findings
+from mgard_dask.parallel.source import Source
+from mgard_dask.parallel.verify import check_shards, merge_findings, source_checksums
 from mgard_dask.settings.options import Asked, Options
 from mgard_dask.settings.variable import BOUND_OPTIONS
 from mgard_dask.store.chunks import read_plain
 from mgard_dask.store.fetching import Damage
 from mgard_dask.store.format import runs
-from mgard_dask.store.format.manifest import Compressed, Plain, Variable
+from mgard_dask.store.format.manifest import Compressed, Plain, Variable, expected_checksum
+from mgard_dask.store.stats import Stats
 from mgard_dask.store.target import Target
 
 
@@ -62,15 +64,27 @@ def _stored_weights(matched: Matched, label: str, weights: Plain) -> NDArray:
         raise matched.refusal(f"the weights of the means of {label!r} are damaged. ", *advice) from None
 
 
-def _damaged_steps(target: Target, array: Compressed) -> tuple[NDArray, WriteBlocks]:
-    """Return the steps of the damaged shards along the first working axis, and an edit that writes nothing."""
-    stage, shards = Stage("Checking the store"), runs.shards_in_use(array)
-    findings = compute_all({"": check_shards(target.objects, array, shards, stage)}, stage)[""]
-    tiling = array.tiling
-    damaged = [shard[0] for shard, finding in zip(shards, findings, strict=True) if finding.faults]
-    is_damaged = np.isin(tiling.addresses(0) // (tiling.tile[0] * tiling.shard[0]), damaged)
+def _damaged_steps(matched: Matched, entry: Variable, array: Compressed, source: Source) -> tuple[NDArray, Stats]:
+    """Return the steps of the damaged shards along the first working axis, and the statistics of all shards."""
+    stage, shards, tiling = Stage("Checking the store"), runs.shards_in_use(array), array.tiling
+    findings = compute_all({"": check_shards(matched.objects, array, shards, stage)}, stage)[""]
+    damaged = [shard for shard, finding in zip(shards, findings, strict=True) if finding.faults]
+    given = compute_all({"": source_checksums(array, source, damaged, stage)}, stage)[""]
+    others = [shard for shard, own in zip(damaged, given, strict=True) if own != expected_checksum(array, shard)]
+    # A checksum tells nothing once its tiles have been joined, or have lost steps.
+    for shard in others if array.joined_axis is None else ():
+        if all(runs.in_use(array, tile).all() for tile in tiling.tiles_in(shard)):
+            raise refusal(matched.objects, f"the source differs in the values of {entry.label!r}")
+    is_damaged = np.isin(tiling.addresses(0) // (tiling.tile[0] * tiling.shard[0]), [shard[0] for shard in damaged])
     steps = runs.stored_steps(array, tiling.axes[0])[is_damaged]
-    return np.sort(steps[steps >= 0]), WriteBlocks(array, done=merge_findings(findings).tally)
+    steps = np.sort(steps[steps >= 0])
+    if others:
+        spans = ", ".join(f"[{start}:{stop}]" for start, stop in runs.spans_of(steps)[:8])
+        warn(
+            f"The store cannot tell whether this source has the values that {entry.label!r} lost. They are written to "
+            f"{entry.dims[tiling.axes[0]]} {spans} unchecked, so write any later corrections of those steps again."
+        )
+    return steps, merge_findings(findings).tally
 
 
 def plan_repair(target: Target, inputs: Inputs, options: Options, unread: Container[str] = ()) -> Change:
@@ -79,14 +93,18 @@ def plan_repair(target: Target, inputs: Inputs, options: Options, unread: Contai
     matched = Matched.of(objects, manifest, inputs, "resume")
     matched.check_known()
     asked = _checked_options(matched, options)
-    matched, given = matched.with_options(asked).marked(), matched.inputs.variables
+    matched, given = matched.with_options(asked).converted(), matched.inputs.variables
     owners = {label for label, variable in given.items() if raw_values(variable) is not None and label not in unread}
     raws = (entry for entry in manifest.variables if label_of(entry.group, entry.raw_of) in owners)
-    matched = replace(matched, inputs=with_supplied(matched.inputs, manifest, raws))
+    matched = replace(matched, inputs=with_supplied(matched.inputs, manifest, raws)).sorted_like_store()
     sources, weights, rearranged = {}, {}, dict[str, tuple[Variable, Compressed]]()
     for entry in matched.entries:
         array = entry.array
-        matched.variable(entry)
+        if (sizes := dict(matched.inputs.variables[entry.label].sizes)) != entry.sizes:
+            fault = f"the source differs: {entry.label!r} has shape {sizes}, not {entry.sizes}. "
+            raise matched.refusal(
+                fault, "Give the steps that the store has, or write some with ", Option("region", "auto")
+            )
         if entry.label in unread:
             continue
         if runs.gaps_of(array):
@@ -103,7 +121,8 @@ def plan_repair(target: Target, inputs: Inputs, options: Options, unread: Contai
         raise refusal(objects, f"the source differs in the values of {differing[0]!r}")
     edits: dict[str, Edit] = dict(intact)
     for node, (entry, array) in rearranged.items():
-        steps, edits[node] = _damaged_steps(target, array)
+        steps, tally = _damaged_steps(matched, entry, array, sources[node])
+        edits[node] = WriteBlocks(array, done=tally)
         if steps.size:
             axis = array.tiling.axes[0]
             sources[node] = matched.source(entry, entry.dims[axis], steps, steps, cells=sources[node].cells)

@@ -73,6 +73,48 @@ def test_a_new_group_is_added():
     mgard_dask.verify(store, tree(a=EARLY, b=LATE))
 
 
+def test_the_first_append_to_a_group_begins_it():
+    store = written()
+    for part in (EARLY, DATA.isel(time=slice(6, None))):
+        mgard_dask.compress(part, store, append_dim="time", group="c", abs_error=0.01)
+    assert_holds(store, DATA, group="c")
+
+
+def siblings(data):
+    """As where a file defines a dimension at its root, and one group holds the coordinate."""
+    return tree(a=data, b=data.drop_vars("time"))
+
+
+def test_a_sibling_without_a_coordinate_is_not_left_out_of_step():
+    mgard_dask.compress(siblings(OTHER.isel(time=[7, 2])), store := written(siblings(DATA)), region="auto")
+    assert read(store, group="b").n[[7, 2]].values.tolist() == OTHER.n[[7, 2]].values.tolist()
+    with pytest.raises(ValueError, match=r"the group 'b' has no coordinate. Give positions, or group='a'"):
+        mgard_dask.drop(store, region={"time": "2000-01-01"})
+    mgard_dask.drop(store, region={"time": slice(4)})
+    assert read(store, group="a").drop_vars("time").identical(read(store, group="b"))
+    mgard_dask.drop(store, region={"time": "2000-01-02"}, group="a")
+    assert [read(store, group=group).sizes["time"] for group in "ab"] == [4, 8]
+
+
+def test_a_sibling_without_a_coordinate_needs_one_to_be_sorted():
+    with pytest.warns(mgard_dask.MgardWarning, match="out of order"):
+        mgard_dask.compress(
+            siblings(EARLY), store := written(siblings(DATA.isel(time=slice(6, None)))), append_dim="time"
+        )
+    with pytest.warns(mgard_dask.MgardWarning, match="Add that group's own with mode='a', and compact again"):
+        mgard_dask.compact(store)
+    mgard_dask.compress(read(store, group="a").time.coords.to_dataset(), store, mode="a", group="b")
+    mgard_dask.compact(store)
+    for group in "ab":
+        assert_holds(store, DATA, group=group)
+
+
+def test_readers_and_drop_tier_take_names_and_patterns_too():
+    store = written(abs_error=[1, 0.1, 0.01])
+    assert read(store, group="b", abs_error={"*/t": 1}).identical(read(store, group="b", abs_error=1))
+    assert mgard_dask.drop_tier(store, variables="t") == {"a/t": 0.1, "b/t": 0.1}
+
+
 def bounds(described):
     return {label: each["tiers"][0]["bounds"]["abs_error"] for label, each in described.items() if "tiers" in each}
 

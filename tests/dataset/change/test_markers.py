@@ -83,3 +83,24 @@ def test_limits_that_are_declared_later_are_kept():
     xr.testing.assert_equal(read(store).t[2:] > 400, later.t > 400)
     with pytest.warns(mgard_dask.MgardWarning, match="has values beyond its new valid limits"):
         mgard_dask.update_attrs(store, {"valid_max": np.float32(280)}, "t")
+
+
+@pytest.mark.parametrize("place", ["attrs", "encoding"])
+def test_nan_counts_as_a_marker_of_its_own(place):
+    store, later = (
+        store_of(undisturbed(marked(280, slice(2)), abs_error=0.1)),
+        DATA.isel(time=slice(2, 4)).copy(deep=True),
+    )
+    getattr(later.t, place)["_FillValue"] = np.float32("nan")
+    with pytest.raises(ValueError, match=r"holds 280\.0 as data"):
+        mgard_dask.compress(later, store, append_dim="time")
+
+
+@pytest.mark.parametrize(
+    ("stored", "dtype", "message"),
+    [({"scale_factor": 0.5, "add_offset": 100}, "i2", "has no add_offset"), ({}, "f4", "Decode it with")],
+)
+def test_numbers_that_are_packed_in_another_way_are_refused(stored, dtype, message):
+    store = store_of(undisturbed(DATA.t[:2].astype(dtype).assign_attrs(stored), abs_error=0.1))
+    with pytest.raises(ValueError, match=message):
+        mgard_dask.compress(marked(-1, slice(2, 4), "i2").t.assign_attrs(scale_factor=0.5), store, append_dim="time")

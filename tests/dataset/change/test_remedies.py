@@ -39,7 +39,7 @@ def refused(store, words):
     [
         (TAIL.assign(u=TAIL.t), "Drop that from the new data", lambda data: data.drop_vars("u")),
         (TAIL.assign(t=TAIL.t.astype("f8")), "Convert it with astype", lambda data: data.assign(t=data.t.astype("f4"))),
-        (TAIL.assign_coords(lat=TAIL.lat + 1), "Drop it, or regrid", lambda data: data.drop_vars("lat")),
+        (TAIL.sortby("lat", ascending=False), "as with reindex", lambda data: data.reindex(lat=DATA.lat)),
         (DATA.isel(time=slice(3, None)), "Select only what is new", lambda data: data.isel(time=slice(1, None))),
         (TAIL.assign(t=(TAIL.t * 2).assign_attrs(scale_factor=np.float32(0.5))), "xarray.decode_cf", xr.decode_cf),
     ],
@@ -77,6 +77,11 @@ def test_a_variable_is_added_first():
     assert_holds(store, both)
 
 
+def test_other_steps_are_not_taken_for_a_variable_to_be_dropped():
+    with refused(store := written(), "'time' has other values"):
+        compress(TAIL.assign(u=TAIL.t), store, mode="a", abs_error=0.01)
+
+
 def test_the_group_is_named():
     compress(HEAD, store := store_of({}), group="a", abs_error=0.01)
     with refused(store, "as in group='a'"):
@@ -85,7 +90,14 @@ def test_the_group_is_named():
     with refused(store, "Replace the group's steps with region='auto'"):
         compress(OTHER, store, group="a", mode="w", abs_error=0.01)
     compress(OTHER, store, group="a", region="auto", abs_error=0.01)
+    with refused(store, "as in group='a'"):
+        mgard_dask.verify(store, OTHER)
+    mgard_dask.verify(store, OTHER, group="a")
+    with pytest.raises(FileExistsError, match="Add a group to it with mode='a'"):
+        compress(DATA, store, group="b", abs_error=0.01)
+    compress(DATA, store, group="b", abs_error=0.01, mode="a")
     assert_holds(store, OTHER, group="a")
+    assert_holds(store, DATA, group="b")
 
 
 def test_appending_and_replacing_point_to_each_other():
@@ -130,7 +142,7 @@ def test_the_ends_of_a_slice_are_swapped():
 
 def test_a_region_takes_whole_tiles_under_a_norm():
     store = written(rms_error=0.002)
-    with refused(store, "the steps 2 to 3 of 't'.*Give all of them"):
+    with refused(store, r"the steps 2 to 3 of 't'.*Give all of them, which are \[2:4\]"):
         compress(OTHER.isel(time=[3]), store, region="auto")
     compress(OTHER.isel(time=[2, 3]), store, region="auto")
     assert_holds(store, xr.concat([DATA.isel(time=[0, 1]), OTHER.isel(time=[2, 3])], "time"))
@@ -205,6 +217,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The store cannot tell")
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("node", ["time", "lat", "n", "t/level_1", "t/records"])
 def test_resume_repairs_damage_after_any_change(node, change):
@@ -236,3 +249,45 @@ def test_damaged_weights_are_given_again():
         compress(DATA, store, resume=True)
     compress(DATA, store, resume=True, abs_error=0.01, mean_error=("coslat", 1e-4))
     mgard_dask.verify(store, DATA)
+
+
+def test_a_sorted_source_verifies_and_repairs_a_store_that_is_out_of_order():
+    with pytest.warns(mgard_dask.MgardWarning, match="out of order"):
+        append(HEAD, store := written(TAIL))
+    whole = contents(store)
+    mgard_dask.verify(store, DATA)
+    del store._store_dict["t/level_1/c/0/0/0"]
+    with refused(store, "Give the steps that the store has"):
+        compress(TAIL, store, resume=True)
+    compress(DATA, store, resume=True)
+    assert contents(store) == whole
+
+
+def test_a_repair_does_not_undo_a_correction_without_a_word():
+    before = contents(store := written(DATA))
+    compress(OTHER.isel(time=[2, 3]), store, region="auto")
+    corrected = xr.concat([DATA.isel(time=[0, 1]), OTHER.isel(time=[2, 3]), TAIL], "time")
+    del store._store_dict[lost := min(key for key in contents(store).keys() - before.keys() if "/level_" in key)]
+    with refused(store, "the source differs in the values of 't'"):
+        compress(DATA.t, store, resume=True)
+    compress(corrected.t, mended := store_of(contents(store)), resume=True)
+    assert_holds(mended, corrected)
+    drop(store, region={"time": 3})  # The tile that holds the correction can no longer be told by its checksum.
+    assert lost not in contents(store)
+    with pytest.warns(mgard_dask.MgardWarning, match=r"cannot tell .* time \[2:3\] unchecked"):
+        compress(corrected.t.drop_isel(time=3), store, resume=True)
+    assert_holds(store, corrected.drop_isel(time=3))
+
+
+def test_a_repair_refuses_other_units():
+    store = written(DATA.assign(t=DATA.t.assign_attrs(units="K")))
+    with refused(store, "units 'degC', not 'K'"):
+        compress(DATA.t.assign_attrs(units="degC"), store, resume=True)
+
+
+def test_damage_to_a_tile_that_holds_no_step_is_harmless():
+    compress(OTHER.isel(time=[1]), store := written(DATA, tile={"time": 1}), region="auto")
+    del store._store_dict["t/level_3/c/1/0/0"]
+    mgard_dask.verify(
+        store, xr.concat([DATA.isel(time=[0]), OTHER.isel(time=[1]), DATA.isel(time=slice(2, 8))], "time")
+    )

@@ -120,18 +120,28 @@ def test_the_commands_agree_on_a_region(axis, text, selection, tmp_path, monkeyp
     assert run("drop", "s.zarr", "--region", "k=nonsense").exit_code == 1
 
 
-def test_a_range_of_dates_has_its_meaning_while_time_is_out_of_order():
-    data, store = numbered("dates"), {}
-    mgard_dask.compress(data.isel(k=slice(6, None)), store, abs_error=0.01)
+@pytest.mark.parametrize("axis", ["dates", "360 days"])
+@pytest.mark.parametrize("spelling", [lambda date: date, str, lambda date: str(date)[:10]])
+def test_a_range_of_dates_has_its_meaning_while_time_is_out_of_order(axis, spelling):
+    data, store = numbered(axis), {}
+    mgard_dask.compress(data.drop_isel(k=range(4, 8)), store, abs_error=0.01)
     with pytest.warns(mgard_dask.MgardWarning, match="out of order"):
-        mgard_dask.compress(data.isel(k=slice(6)), store, append_dim="k")
-    mgard_dask.drop(store, region={"k": slice("2001-01-05", "2001-01-22")})
-    assert read(store).n.values.tolist() == [8, 9, 10, 11, 0, 1, 2, 3]
+        mgard_dask.compress(data.isel(k=slice(4, 8)), store, append_dim="k")
+    mgard_dask.drop(store, region={"k": slice(*map(spelling, data.indexes["k"][[2, 5]]))})
+    assert read(store).n.values.tolist() == [0, 1, 8, 9, 10, 11, 6, 7]
 
 
 def test_whole_numbers_that_look_like_values_are_not_taken_for_positions():
     store = store_of(undisturbed(numbered("descending whole numbers"), abs_error=0.01))
     with pytest.raises(ValueError, match="coordinate values need a decimal point"):
-        mgard_dask.drop(store, region={"k": slice(1, 300)})
+        mgard_dask.drop(store, region={"k": slice(1, 350)})
     mgard_dask.drop(store, region={"k": slice(300.0, 1.0)})
     assert read(store).k.min() == 400
+
+
+def test_a_part_of_a_coordinate_is_values_even_if_they_are_whole_numbers():
+    data = numbered("ascending").assign_coords(k=np.arange(1, COUNT + 1))
+    store = store_of(undisturbed(data, abs_error=0.01))
+    mgard_dask.drop(store, region={"k": data.k.sel(k=[1, 7])})
+    mgard_dask.drop(store, region={"k": read(store).k.argmax("k")})
+    assert read(store).k.values.tolist() == [2, 3, 4, 5, 6, 8, 9, 10, 11]

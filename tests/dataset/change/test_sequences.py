@@ -271,7 +271,9 @@ def lose_a_chunk_and_resume(model):
     keys = [key for key in contents(model.store) if not key.endswith("zarr.json") and "t" in key.split("/")]
     del model.store._store_dict[model.pick(sorted(keys))]
     options = model.options if "mean_error" in model.options else {}  # The weights may be what was lost.
-    mgard_dask.compress(model.tree(), model.store, resume=True, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The store cannot tell")
+        mgard_dask.compress(model.tree(), model.store, resume=True, **options)
     for step in itertools.chain(*(steps.values() for steps in model.steps.values())):
         step.seen.clear()  # Damaged steps may have got new tiles.
 
@@ -322,3 +324,35 @@ def test_the_plain_reader_follows_runs_and_parts(name, tmp_path):
         ours = read(model.store, level=level, abs_error=bound, upsample=upsample).t.values
         assert plain.read("t", level, tier, upsample).tobytes() == ours.tobytes()
     assert np.array_equal(plain.stored_values("n"), model.dataset("").n)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
+def test_changes_along_two_dimensions_keep_every_other_value(seed):
+    rng, dims, store = np.random.default_rng(seed), ("time", "member", "y", "x"), MemoryStore()
+    base = rng.normal(size=(9, 12)) * 5
+
+    def field(sizes):
+        """Alike along both dimensions, so that tuning transforms along them."""
+        return xr.DataArray(base + rng.normal(size=[sizes[dim] for dim in dims]) / 20, dims=dims, name="t")
+
+    source = field({"time": 6, "member": 3, "y": 9, "x": 12})
+    mgard_dask.compress(source, store, abs_error=0.01, tile=[None, {"time": 4, "member": 2}][seed % 2])
+    for _ in range(25):
+        before, dim = read(store).t, dims[rng.integers(2)]
+        steps = {dim: np.unique(rng.integers(source.sizes[dim], size=2))}
+        new, change = field(source[steps].sizes), rng.choice(["append", "region", "drop", "compact", "compact"])
+        if change == "append":
+            mgard_dask.compress(new, store, append_dim=dim)
+            source, kept = xr.concat([source, new], dim), read(store).t[{dim: slice(source.sizes[dim])}]
+        elif change == "region":
+            mgard_dask.compress(new, store, region=steps)
+            source[steps], before, kept = new, before.drop_isel(steps), read(store).t.drop_isel(steps)
+        elif change == "drop" and source.sizes[dim] > 2:
+            mgard_dask.drop(store, region=steps)
+            source, before, kept = source.drop_isel(steps), before.drop_isel(steps), read(store).t
+        else:
+            mgard_dask.compact(store)
+            kept = read(store).t
+        xr.testing.assert_identical(kept, before)
+        assert abs(read(store).t - source).max() <= 0.01
+    mgard_dask.verify(store, source)
