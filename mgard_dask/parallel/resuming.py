@@ -61,7 +61,7 @@ def refusal(objects: Objects, reason: str | Difference, label: str = "") -> Valu
 
 def _on_earlier_plan(objects: Objects, job: Job, earlier: Pending) -> Job:
     """Return the job with the manifest of the unfinished one, whose tiles may be too few to know the source by."""
-    drafts, entries = ({each.label: each for each in manifest.variables} for manifest in (job.draft, earlier.manifest))
+    drafts, entries = (manifest.by_label() for manifest in (job.draft, earlier.manifest))
     if labels := drafts.keys() ^ entries.keys():
         raise refusal(objects, f"the source differs: {min(labels)!r} is new or is gone")
     for label, entry in entries.items():

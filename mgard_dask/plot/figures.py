@@ -54,7 +54,7 @@ class StoredField:
     """One variable of a store, as slices that can be drawn."""
 
     def __init__(self, opened: OpenStore, label: str) -> None:
-        entries = {entry.label: entry for entry in opened.manifest.variables}
+        entries = opened.manifest.by_label()
         if label not in entries:
             known = [name for name, entry in entries.items() if not entry.is_coordinate]
             raise ValueError(f"{opened.objects.name} has no variable {label!r}. {suggest(label, known)}")

@@ -46,8 +46,8 @@ class Keyword:
     is_for_create: bool = True
 
 
-def _is_auto(given: Option) -> bool:
-    return isinstance(given.value, str) and folded(given.value) == "auto"
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and folded(value) == "auto"
 
 
 def _absolute(given: Option) -> AbsoluteBound:
@@ -64,11 +64,11 @@ def _projector(given: Option) -> str:
 
 
 def _word(allowed: Sequence[str], given: Option) -> str | None:
-    return None if _is_auto(given) else check_choice(given.name, given.value, allowed)
+    return None if is_auto(given.value) else check_choice(given.name, given.value, allowed)
 
 
 def _order(given: Option) -> int | None:
-    if _is_auto(given):
+    if is_auto(given.value):
         return None
     if not is_integer(given.value) or not 1 <= given.value <= MAX_ORDER:
         raise OptionError(given, f" is out of range: use 'auto' or a whole number from 1 to {MAX_ORDER}.")
@@ -76,7 +76,7 @@ def _order(given: Option) -> int | None:
 
 
 def _levels(given: Option) -> int | None:
-    if _is_auto(given):
+    if is_auto(given.value):
         return None
     if not is_integer(given.value) or given.value < 0:
         raise OptionError(given, " is not a count: use a whole number, 0 or more, or leave it out.")
@@ -84,7 +84,7 @@ def _levels(given: Option) -> int | None:
 
 
 def _dims(given: Option) -> tuple[str, ...] | None:
-    if _is_auto(given):
+    if is_auto(given.value):
         return None
     names = tuple(as_list(given.value))
     if not all(isinstance(dim, str) for dim in names) or len(set(names)) < len(names):
@@ -93,7 +93,7 @@ def _dims(given: Option) -> tuple[str, ...] | None:
 
 
 def _tile(given: Option) -> dict[str, int] | None:
-    if _is_auto(given):
+    if is_auto(given.value):
         return None
     if not isinstance(given.value, Mapping) or not all(is_integer(n) and n > 0 for n in given.value.values()):
         example = Example({"lat": 256, "lon": 256})
@@ -104,7 +104,7 @@ def _tile(given: Option) -> dict[str, int] | None:
 def _mesh(given: Option) -> bool | xr.Dataset | str | os.PathLike | None:
     if isinstance(given.value, bool | np.bool_):
         return None if given.value else False
-    if _is_auto(given):
+    if is_auto(given.value):
         return None
     if not isinstance(given.value, xr.Dataset | str | os.PathLike):
         advice = f" is a {type(given.value).__name__}. Give a grid as a Dataset or a path, 'auto' or False."

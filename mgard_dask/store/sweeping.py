@@ -24,7 +24,7 @@ def nodes_of(manifest: Manifest) -> list[str]:
 
 def changed_nodes(before: Manifest | None, after: Manifest) -> list[str]:
     """Return the nodes of the variables and groups that are new or different."""
-    old = {each.label: each for each in before.variables} if before else {}
+    old = before.by_label() if before else {}
     variables = tuple(each for each in after.variables if old.get(each.label) != each)
     groups = [each for each in after.groups[1:] if before is None or each not in before.groups]
     return nodes_of(replace(after, variables=variables, groups=(after.groups[0], *groups)))

@@ -85,7 +85,7 @@ def _edited(
         own = groups[group]
         groups[group] = replace(own, attributes=_updated(own.attributes, changes, f"group {group!r}"))
         return replace(manifest, groups=tuple(groups.values()))
-    entries, label = {each.label: each for each in manifest.variables}, f"{group}/{variable}" if group else variable
+    entries, label = manifest.by_label(), f"{group}/{variable}" if group else variable
     if not isinstance(label, str) or label not in entries or entries[label].owner:
         raise unknown_name("variable", label, "variable", (name for name, each in entries.items() if not each.owner))
     entries[label] = entry = _with_attrs(entries[label], changes)

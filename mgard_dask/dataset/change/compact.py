@@ -23,7 +23,7 @@ from mgard_dask.store.target import existing_store
 
 def _sorted(objects: Objects, manifest: Manifest) -> tuple[Manifest, Moves]:
     """Return the moves that sort each time coordinate. Equal times keep their order."""
-    entries, moves = {each.label: each for each in manifest.variables}, dict[str, Any]()
+    entries, moves = manifest.by_label(), dict[str, Any]()
     dims = {each.name for each in manifest.variables if each.is_index and not each.is_ascending} - set(manifest.dims)
     for axis in (axes := [axis for dim in sorted(dims) for axis in axes_of(objects, manifest, dim)]):
         times = list(axis.coordinates.values())

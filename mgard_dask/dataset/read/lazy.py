@@ -106,7 +106,7 @@ def bounds_by_label(abs_error: Any, manifest: Manifest) -> Any:
             parse_tolerance(Option("abs_error", bound))
     if not isinstance(abs_error, Mapping):
         return abs_error
-    labels = dict.fromkeys(entry.label for entry in manifest.variables)
+    labels = manifest.by_label()
     return by_label("abs_error", abs_error, labels, labels, ())
 
 

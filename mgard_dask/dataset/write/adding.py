@@ -33,7 +33,7 @@ def _holds(target: Target, entry: Variable, scalar: xr.Variable) -> bool:
 
 def _with_own_scalars(target: Target, inputs: Inputs) -> Inputs:
     """Number the scalar coordinates of new variables whose names the store has for something else."""
-    entries = {entry.label: entry for entry in target.manifest.variables}
+    entries = target.manifest.by_label()
     for path, dataset in inputs.own.items():
         dims = {dim for entry in entries.values() if is_within(path, entry.group) for dim in entry.dims}
         known = [each for name, each in dataset.data_vars.variables.items() if label_of(path, name) in entries]

@@ -136,7 +136,7 @@ def plan_append(target: Target, inputs: Inputs, options: Options) -> Change:
     matched = matched.with_options(matched.asked(options)).converted(dim)
     growing = _growing(matched, dim)
     matched = replace(matched, inputs=with_supplied(matched.inputs, manifest, growing))
-    entries, sources, orders = {entry.label: entry for entry in manifest.variables}, {}, dict[str, _Order]()
+    entries, sources, orders = manifest.by_label(), {}, dict[str, _Order]()
     for entry in growing:
         if entry.limits_of and entry.label not in matched.inputs.variables:
             varies = f"the bound of {entry.limits_of!r} varies along {dim!r}. Give that of the new steps as "

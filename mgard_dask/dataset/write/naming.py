@@ -32,7 +32,7 @@ def with_scalars_renamed(inputs: Inputs, path: str, names: dict[str, str]) -> In
 
 def _with_stored_scalars(inputs: Inputs, manifest: Manifest) -> Inputs:
     """Where two variables brought a scalar of one name, the store has numbered them, as in `height_2`."""
-    entries = {entry.label: entry for entry in manifest.variables}
+    entries = manifest.by_label()
     for path, dataset in inputs.own.items():
         names = {}
         for name, _ in scalar_coordinates(dataset):

@@ -94,7 +94,7 @@ def as_stored(inputs: Inputs, manifest: Manifest, along: str | None = None) -> I
 
 def with_supplied(inputs: Inputs, manifest: Manifest, wanted: Iterable[Variable]) -> Inputs:
     """Add those of `wanted` that only the store knows of: raw values, and the periods of GRIB variables."""
-    entries, changes = {entry.label: entry for entry in manifest.variables}, {}
+    entries, changes = manifest.by_label(), {}
     for entry in wanted:
         is_hidden = entry.raw_of or is_period(decode_attributes(entry.attributes))
         if is_hidden and entry.label not in inputs.variables and entry.group in inputs.own:

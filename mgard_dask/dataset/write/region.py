@@ -17,11 +17,12 @@ from mgard_dask.dataset.inputs import Inputs, label_of
 from mgard_dask.dataset.steps import Axis, as_text, changeable_axes, check_whole_tiles, chosen_steps, only_dim
 from mgard_dask.dataset.write.metadata import NewMetadata
 from mgard_dask.dataset.write.origins import with_supplied
-from mgard_dask.errors import Option, StoreError, folded
+from mgard_dask.errors import Option, StoreError
 from mgard_dask.parallel.change import Change
 from mgard_dask.parallel.edits import Edit, ReplaceTiles
 from mgard_dask.parallel.staging import ReplaceChunks
 from mgard_dask.settings.options import Options
+from mgard_dask.settings.table import is_auto
 from mgard_dask.store.format import runs
 from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, Variable
 from mgard_dask.store.target import Target
@@ -31,10 +32,6 @@ class _Replacement(NamedTuple):
     axis: int
     steps: NDArray
     metadata: NewMetadata
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and folded(value) == "auto"
 
 
 def _dim_of_steps(matched: Matched) -> str:
@@ -55,8 +52,8 @@ def _dim_of_steps(matched: Matched) -> str:
 
 def _dim_and_steps(matched: Matched, region: Any) -> tuple[str, Any]:
     if isinstance(region, Mapping) and len(region) > 1:
-        region = {dim: wanted for dim, wanted in region.items() if not _is_auto(wanted)} or "auto"
-    return (_dim_of_steps(matched), "auto") if _is_auto(region) else only_dim(matched.manifest, region)
+        region = {dim: wanted for dim, wanted in region.items() if not is_auto(wanted)} or "auto"
+    return (_dim_of_steps(matched), "auto") if is_auto(region) else only_dim(matched.manifest, region)
 
 
 def _located(matched: Matched, axis: Axis, stored: xr.IndexVariable, given: NDArray) -> NDArray:
@@ -80,7 +77,7 @@ def _steps(matched: Matched, axis: Axis, wanted: Any) -> NDArray:
     counts = [matched.variable(entry, dim).sizes[dim] for entry in entries]
     indexes = (entry for entry in entries if entry.is_index and isinstance(entry.array, Plain))
     pairs = [(axis.coordinates[entry.label], matched.variable(entry, dim).values) for entry in indexes]
-    if not _is_auto(wanted):
+    if not is_auto(wanted):
         (steps,) = chosen_steps([axis], wanted)
     elif pairs:
         steps = _located(matched, axis, *pairs[0])

@@ -84,7 +84,7 @@ def warn_of_surprises(entry: Variable, tally: Stats, raw_bytes: int, before: Man
     _warn_of_invalid_values(entry, tally, raw_bytes)
     if not isinstance(array := entry.array, Compressed) or not tally.errors:
         return
-    old = next((each for each in before.variables if each.label == entry.label), None) if before else None
+    old = before.by_label().get(entry.label) if before else None
     # A few added steps may well lie within the bound, as the rain of a dry day does.
     if old is not None:
         _warn_of_stale_range(entry, array, tally)

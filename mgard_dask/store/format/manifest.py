@@ -258,6 +258,9 @@ class Manifest:
     def key_encoding(self) -> KeyEncoding:
         return next((each.array.key_encoding for each in self.variables), "default")
 
+    def by_label(self) -> dict[str, Variable]:
+        return {each.label: each for each in self.variables}
+
     def shapes(self) -> dict[str, tuple[int, ...]]:
         return {each.label: each.array.shape for each in self.variables}
 

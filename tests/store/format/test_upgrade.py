@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import xarray as xr
 from support import ROOT
-from support.faults import COPY, assert_holds, contents, read, store_of, undisturbed, weather
+from support.faults import COPY, PLAN, Watched, assert_holds, contents, failing, read, store_of, undisturbed, weather
 
 import mgard_dask
 from mgard_dask.store.format.records import Record
 from mgard_dask.store.format.versions import attribute_of_text, from_attribute, manifest_text
+from mgard_dask.store.jobs import Token, token_key
 
 OLD = sorted(path for path in (ROOT / "tests/stores").glob("v[12]/*.zarr") if path.name != "codec.zarr")
 DATA = weather(4)
@@ -74,6 +75,31 @@ def test_the_bounds_of_an_old_store_count_where_its_request_has_drifted():
     store = store_of(edit_manifest(contents(ROOT / "tests/stores/v2/cg_tiers.zarr"), drop_tier_as_version_2_did))
     with pytest.raises(ValueError, match=r"abs_error.* differs from the store"):
         mgard_dask.compress(read(store), store, region="auto", abs_error=tiers)
+
+
+def test_a_plan_of_version_2_is_resumed_by_its_bounds_alone():
+    """It did not have the other options that an added variable was given."""
+    store, wind = store_of(undisturbed(DATA, abs_error=0.01)), DATA.t.rename("u")
+    with pytest.raises(OSError, match="No space"):
+        mgard_dask.compress(wind, Watched(store, failing("u/level")), mode="a", abs_error=0.1)
+    with pytest.raises(ValueError, match="the settings differ: access"):
+        mgard_dask.compress(wind, store, mode="a", abs_error=0.1, access="maps", resume=True)
+    del (plan := json.loads(contents(store)[PLAN]))["attributes"]["notes"]["version"]
+    store = store_of(contents(store) | {PLAN: json.dumps(plan).encode()})
+    with pytest.raises(ValueError, match="the settings differ: abs_error"):
+        mgard_dask.compress(wind, store, mode="a", abs_error=0.2, access="maps", resume=True)
+    mgard_dask.compress(wind, store, mode="a", abs_error=0.1, access="maps", resume=True)
+    mgard_dask.verify(store, wind)
+
+
+def test_a_drop_that_the_last_release_left_unfinished_is_not_done_twice():
+    token = Token(intent={"drop": "{'time': slice(0, 1, None)}", "from": 0})
+    store = store_of(undisturbed(DATA, abs_error=0.01) | {token_key("0" * 32): token.to_bytes()})
+    with pytest.raises(mgard_dask.StoreError, match="Run `mgard-dask repair`"):
+        mgard_dask.drop(store, region={"time": [0]})
+    mgard_dask.repair(store)
+    mgard_dask.drop(store, region={"time": [0]})
+    assert_holds(store, DATA.isel(time=slice(1, None)))
 
 
 def with_extension(must_understand, **more):
