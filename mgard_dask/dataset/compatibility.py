@@ -107,17 +107,19 @@ class Matched:
     def sorted_like_store(self) -> Self:
         """Return a whole source with its steps in the order of the store, which appends may have left unsorted."""
         changed: dict[tuple[str, str], xr.Variable] = {}
-        for index in (each for each in self.entries if each.is_index and not each.is_ascending):
+        indexes = (each for each in self.entries if each.is_index and isinstance(each.array, Plain))
+        for index in (each for each in indexes if not each.is_ascending):
             given = self.inputs.variables[index.label]
             if index.name in self.manifest.dims or given.shape != index.array.shape or not is_ascending(given):
                 continue
             with contextlib.suppress(Damage):  # The source must then be in the store's order.
                 stored = xr.IndexVariable(index.name, values_of(self.objects, index)).to_index()
                 if stored.is_unique and (order := given.to_index().get_indexer(stored)).min(initial=0) >= 0:
-                    for label, (path, name) in self.inputs.places.items():
-                        if coordinate_of(self.manifest, index.name, path) == index:
-                            variable = changed.get((path, name), self.inputs.variables[label])
-                            changed[path, name] = variable.isel({index.name: order}, missing_dims="ignore")
+                    for label, place in self.inputs.places.items():
+                        variable = changed.get(place, self.inputs.variables[label])
+                        is_along = variable.sizes.get(index.name) == len(order)
+                        if is_along and coordinate_of(self.manifest, index.name, place[0]) in (index, None):
+                            changed[place] = variable.isel({index.name: order})
         return replace(self, inputs=self.inputs.changed(changed))
 
     def asked(self, options: Options) -> dict[str, Asked]:
@@ -187,7 +189,8 @@ class Matched:
             variable = self.inputs.variables[label]
             for key in (*_MEANING, *_PACKING):
                 if key in variable.attrs and key in stored and str(variable.attrs[key]) != str(stored[key]):
-                    raise self.refusal(f"{label!r} has {key} {variable.attrs[key]!r}, not {stored[key]!r}")
+                    advice = ". If these mean the same, give both one spelling" if key == "units" else ""
+                    raise self.refusal(f"{label!r} has {key} {variable.attrs[key]!r}, not {stored[key]!r}{advice}")
             for key, neutral in _PACKING.items():
                 is_applied = np.any(stored.get(key, neutral) != neutral)
                 if key not in stored and np.any(variable.attrs.get(key, neutral) != neutral):

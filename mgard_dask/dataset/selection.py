@@ -26,13 +26,19 @@ def for_coordinate(wanted: Any, coordinate: xr.Variable | None) -> Any:
 
 
 def is_positional(wanted: Any) -> bool:
-    """Whether a choice has only whole numbers or booleans, and is not a part of a coordinate."""
-    if isinstance(wanted, xr.DataArray) and wanted.name in wanted.coords and wanted.equals(wanted[wanted.name]):
-        return False
+    """Whether a choice has only whole numbers or booleans."""
     if isinstance(wanted, slice):
         ends = (end for end in (wanted.start, wanted.stop) if end is not None)
         return all(is_integer(end) and not isinstance(end, np.timedelta64) for end in ends)
     return np.asarray(wanted).dtype.kind in "iub"
+
+
+def with_labels_marked(dim: str, wanted: Any) -> Any:
+    """Return whole numbers that were cut from the dimension's coordinate as objects, which count as values."""
+    is_part = isinstance(wanted, xr.DataArray) and dim in wanted.coords and wanted.name == dim
+    if is_part and wanted.dtype.kind in "iu" and wanted.equals(wanted[dim]):
+        return np.atleast_1d(wanted.values).astype(object)
+    return wanted
 
 
 def is_dates(index: pd.Index | None) -> bool:
@@ -48,7 +54,8 @@ def _picked(select: Callable[..., xr.DataArray], indexers: dict[str, Any], **opt
 def by_value(dim: str, coordinate: xr.Variable, wanted: slice) -> NDArray | None:
     """Return the positions of the values in a range, whatever their order along the dimension."""
     with contextlib.suppress(*_NOT_HELD):
-        order = np.argsort(coordinate.values, kind="stable")
+        known = np.flatnonzero(pd.notnull(coordinate.values))
+        order = known[np.argsort(coordinate.values[known], kind="stable")]
         return np.sort(xr.DataArray(order, {dim: coordinate.values[order]}, dim).sel({dim: wanted}).values)
     return None
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from mgard_dask.coding.bounds.norms import RmsBound, SobolevBound
 from mgard_dask.conventions.attributes import decode_attributes
 from mgard_dask.conventions.dtypes import Storage
-from mgard_dask.dataset.selection import Positions, choose, is_positional
+from mgard_dask.dataset.selection import Positions, choose, is_positional, with_labels_marked
 from mgard_dask.errors import Example, Message, Option, OptionError, StoreError, unknown_name
 from mgard_dask.store.chunks import read_plain
 from mgard_dask.store.format import runs
@@ -176,7 +176,7 @@ def chosen_steps(axes: Sequence[Axis], wanted: Any) -> list[NDArray]:
             fault = f" has values of {bare.dim!r}, for which the group {bare.group!r} has no coordinate. "
             raise OptionError(Option("region"), fault, "Give positions, or ", Option("group", other.group), ".")
     if len(axes) > 1 and np.ndim(wanted) == 1 and not is_positional(wanted) and len(wanted) > 1:
-        by_label = [chosen_steps(axes, [label]) for label in np.asarray(wanted)]
+        by_label = [chosen_steps(axes, label) for label in np.asarray(wanted)[:, None]]
         return [np.concatenate(steps) for steps in zip(*by_label, strict=True)]
     if not any(steps.size for steps in found):
         swapped = slice(wanted.stop, wanted.start) if isinstance(wanted, slice) and not is_positional(wanted) else None
@@ -202,7 +202,7 @@ def only_dim(manifest: Manifest, region: Any) -> tuple[str, Any]:
             return False
         return wanted.start in (None, 0) and wanted.stop in (None, sizes[dim]) and wanted.step in (None, 1)
 
-    parts = {dim: wanted for dim, wanted in region.items() if not is_whole(dim, wanted)}
+    parts = {dim: with_labels_marked(dim, wanted) for dim, wanted in region.items() if not is_whole(dim, wanted)}
     if len(parts) > 1:
         raise OptionError(Option("region"), f" is a part of {' and of '.join(map(repr, parts))}. Give one dimension.")
     return next(iter((parts or {dim: region[dim] for dim in sorted(region, key=manifest.dims.__contains__)}).items()))

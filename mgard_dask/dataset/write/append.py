@@ -12,6 +12,7 @@ from mgard_dask.conventions.dtypes import Storage
 from mgard_dask.dataset.compatibility import Matched
 from mgard_dask.dataset.inputs import Inputs, is_ascending
 from mgard_dask.dataset.steps import as_text, axes_of, values_of
+from mgard_dask.dataset.write.adding import plan_addition
 from mgard_dask.dataset.write.metadata import NewMetadata
 from mgard_dask.dataset.write.origins import with_supplied
 from mgard_dask.errors import RESUME, Message, Option, OptionError, StoreError, suggest, warn
@@ -20,7 +21,7 @@ from mgard_dask.parallel.resuming import Job, find_remainder, plan_write
 from mgard_dask.parallel.source import Source
 from mgard_dask.settings.options import Options
 from mgard_dask.store.format import runs
-from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, Variable
+from mgard_dask.store.format.manifest import Compressed, Manifest, Plain, Variable, is_within
 from mgard_dask.store.objects import Objects
 from mgard_dask.store.target import Target
 from mgard_dask.upstream.xarray import is_in_memory
@@ -127,9 +128,20 @@ def _growing(matched: Matched, dim: str) -> list[Variable]:
     return [entry for axis in given or axes for entry in axis.entries]
 
 
+def _plan_new_group(target: Target, inputs: Inputs, options: Options) -> Change:
+    change, dim, group = plan_addition(target, inputs, options), options.get("append_dim"), options.get("group")
+    check_append_dim(target.objects, draft := change.updated(target.manifest), dim)
+    if not any(is_within(axis.group, group) for axis in axes_of(target.objects, draft, dim)):
+        fault = f" would have no steps of {dim!r} that are its own. Add it with "
+        raise OptionError(Option("group", group), fault, Option("mode", "a"), ".")
+    return change
+
+
 def plan_append(target: Target, inputs: Inputs, options: Options) -> Change:
     """With `resume`, data that the store already ends with makes a change that has nothing to write."""
     objects, manifest, dim = target.objects, target.manifest, options.get("append_dim")
+    if options.has_a_bound and options.get("group", "") not in (group.path for group in manifest.groups):
+        return _plan_new_group(target, inputs, options)
     check_append_dim(objects, manifest, dim)
     matched = Matched.of(objects, manifest, inputs, "append to")
     matched.check_known()

@@ -52,9 +52,6 @@ def target_for(objects: Objects, inputs: Inputs, options: Options) -> Target:
 def _plan(target: Target, inputs: Inputs, options: Options) -> Change:
     mode = mode_of(options)
     if target.committed is not None:
-        is_new_group = options.get("group", "") not in (group.path for group in target.committed.groups)
-        if mode is Mode.APPEND and is_new_group and options.has_a_bound:
-            return plan_addition(target, inputs, options)
         planners = {Mode.ADD: plan_addition, Mode.APPEND: plan_append, Mode.REGION: plan_region}
         return planners.get(mode, plan_repair)(target, inputs, options)
     job = draft_job(inputs, options)

@@ -142,6 +142,10 @@ def _markers(metadata: Mapping, dtype: np.dtype) -> list:
         return [dtype.type(number) for number in numbers] if dtype.kind == "f" else numbers
 
 
+def _declares_nan(variable: xr.Variable) -> bool:
+    return any(np.isnan(numbers_in(each.get("_FillValue"))).any() for each in (variable.attrs, variable.encoding))
+
+
 def _translated(label: str, own: list, stored: list, marker: Any, dtype: np.dtype, values: NDArray) -> NDArray:
     if (clashes := values[np.isin(values, [each for each in stored if each not in own])]).size:
         raise ValueError(
@@ -169,9 +173,9 @@ def _with_stored_markers(entry: Variable, variable: xr.Variable, is_added: bool)
     if not is_added:  # The attributes may have been edited since these values were written.
         kept = entry.array.bounds.fill if isinstance(entry.array, Compressed) else [] if stored else own
         own = [each for each in own if each not in kept]
-    # Data that declares no marker, not even one that has been decoded, is taken to share the store's.
-    is_declared = any(numbers_in(each.get(key)).size for each in (variable.attrs, variable.encoding) for key in MARKERS)
-    if set(own) == set(stored) or not (own or (is_added and is_declared)):
+    # Data that declares no marker is taken to share the store's. So is data that declares NaN, as the store does.
+    is_other = _markers(variable.encoding, variable.dtype) or (_declares_nan(variable) and not _declares_nan(held))
+    if set(own) == set(stored) or not (own or (is_added and is_other)):
         return variable
     dtype = np.promote_types(variable.dtype, held.dtype) if isinstance(entry.array, Plain) else variable.dtype
     marker = stored[0] if stored else np.nan if held.dtype.kind == "f" else None

@@ -74,7 +74,10 @@ def test_a_new_group_is_added():
 
 
 def test_the_first_append_to_a_group_begins_it():
-    store = written()
+    with pytest.raises(ValueError, match="no steps of 'time' that are its own"):
+        mgard_dask.compress(EARLY, written(EARLY), append_dim="time", group="c", abs_error=0.01)
+    with pytest.raises(ValueError, match="Did you mean 'time'"):
+        mgard_dask.compress(EARLY, store := written(), append_dim="tiem", group="c", abs_error=0.01)
     for part in (EARLY, DATA.isel(time=slice(6, None))):
         mgard_dask.compress(part, store, append_dim="time", group="c", abs_error=0.01)
     assert_holds(store, DATA, group="c")
@@ -101,6 +104,7 @@ def test_a_sibling_without_a_coordinate_needs_one_to_be_sorted():
         mgard_dask.compress(
             siblings(EARLY), store := written(siblings(DATA.isel(time=slice(6, None)))), append_dim="time"
         )
+    mgard_dask.verify(store, siblings(DATA))
     with pytest.warns(mgard_dask.MgardWarning, match="Add that group's own with mode='a', and compact again"):
         mgard_dask.compact(store)
     mgard_dask.compress(read(store, group="a").time.coords.to_dataset(), store, mode="a", group="b")

@@ -104,3 +104,12 @@ def test_numbers_that_are_packed_in_another_way_are_refused(stored, dtype, messa
     store = store_of(undisturbed(DATA.t[:2].astype(dtype).assign_attrs(stored), abs_error=0.1))
     with pytest.raises(ValueError, match=message):
         mgard_dask.compress(marked(-1, slice(2, 4), "i2").t.assign_attrs(scale_factor=0.5), store, append_dim="time")
+
+
+def test_a_marker_that_is_declared_later_covers_files_like_the_first(tmp_path):
+    MASKED.fillna(-999).to_netcdf(tmp_path / "undeclared.nc")
+    data = xr.load_dataset(tmp_path / "undeclared.nc")
+    store = store_of(undisturbed(data.isel(time=slice(2)), abs_error=0))
+    mgard_dask.update_attrs(store, {"missing_value": np.float32(-999)}, "t")
+    mgard_dask.compress(data.isel(time=slice(2, 4)), store, append_dim="time")
+    xr.testing.assert_equal(xr.decode_cf(read(store).drop_encoding()), MASKED)

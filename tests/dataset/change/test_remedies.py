@@ -283,6 +283,10 @@ def test_a_repair_refuses_other_units():
     store = written(DATA.assign(t=DATA.t.assign_attrs(units="K")))
     with refused(store, "units 'degC', not 'K'"):
         compress(DATA.t.assign_attrs(units="degC"), store, resume=True)
+    with refused(store, "give both one spelling"):
+        compress(DATA.t.assign_attrs(units="kelvin"), store, resume=True)
+    mgard_dask.update_attrs(store, {"units": "kelvin"}, "t")
+    compress(DATA.t.assign_attrs(units="kelvin"), store, resume=True)
 
 
 def test_damage_to_a_tile_that_holds_no_step_is_harmless():

@@ -139,9 +139,17 @@ def test_whole_numbers_that_look_like_values_are_not_taken_for_positions():
     assert read(store).k.min() == 400
 
 
-def test_a_part_of_a_coordinate_is_values_even_if_they_are_whole_numbers():
-    data = numbered("ascending").assign_coords(k=np.arange(1, COUNT + 1))
-    store = store_of(undisturbed(data, abs_error=0.01))
-    mgard_dask.drop(store, region={"k": data.k.sel(k=[1, 7])})
-    mgard_dask.drop(store, region={"k": read(store).k.argmax("k")})
-    assert read(store).k.values.tolist() == [2, 3, 4, 5, 6, 8, 9, 10, 11]
+@pytest.mark.parametrize("groups", [["/"], ["a", "b"]])
+def test_a_part_of_the_coordinate_is_values_even_if_they_are_whole_numbers(groups):
+    data = numbered("ascending").assign_coords(k=np.arange(1, COUNT + 1), place=("k", np.arange(COUNT)))
+    store = store_of(undisturbed(xr.DataTree.from_dict(dict.fromkeys(groups, data)), abs_error=0.01))
+    for wanted in (data.k.argmax("k"), data.place[2:4], data.k.sel(k=[1, 7]), data.k.sel(k=9)):
+        mgard_dask.drop(store, region={"k": wanted})
+    assert read(store, group=groups[-1]).k.values.tolist() == [2, 5, 6, 8, 10, 11]
+
+
+def test_a_missing_date_lies_in_no_range():
+    data = numbered("dates")
+    store = store_of(undisturbed(data.assign_coords(k=data.k.where(data.n != 2)), abs_error=0.01))
+    mgard_dask.drop(store, region={"k": slice(data.k.values[4], None)})
+    assert read(store).n.values.tolist() == [0, 1, 2, 3]
