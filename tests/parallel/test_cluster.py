@@ -88,6 +88,7 @@ def test_no_array_data_passes_through_the_client(client, tmp_path, monkeypatch, 
     assert 0 < sum(traffic) < noise.nbytes / 40
 
 
+@pytest.mark.slow
 def test_a_delayed_job_and_opened_datasets_compute_on_the_workers(client, tmp_path):
     job = mgard_dask.compress(DATA.chunk(time=3), tmp_path / "a.zarr", compute=False, **SETTINGS)
     assert client.compute(job).result(GUARD)["t"].max_error <= 0.01

@@ -40,6 +40,7 @@ def stored_size(file, options):
 
 
 @pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.slow
 def test_sizes_stay_as_recorded(name):
     # The writer's cosines and least squares may differ in their last bits between CPUs.
     assert [stored_size(file, OPTIONS[name]) for file in FIELDS] == pytest.approx(SIZES[name], rel=0.002)

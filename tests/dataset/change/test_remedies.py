@@ -220,6 +220,7 @@ CHANGES = {
 @pytest.mark.filterwarnings("ignore:The store cannot tell")
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("node", ["time", "lat", "n", "t/level_1", "t/records"])
+@pytest.mark.slow
 def test_resume_repairs_damage_after_any_change(node, change):
     source = CHANGES[change](store := written(DATA, abs_error=[0.01, 0.001]))
     del store._store_dict[min(each for each in contents(store) if each.startswith(f"{node}/c/"))]

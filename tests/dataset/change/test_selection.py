@@ -19,7 +19,6 @@ AXES = {
     "durations": np.arange(COUNT) * np.timedelta64(6, "h").astype("m8[ns]"),
     "text": list("abcdefghijkl"),
 }
-each_axis = pytest.mark.parametrize("axis", AXES)
 
 
 def numbered(axis):
@@ -64,7 +63,9 @@ def selections(data, count):
             yield wanted, np.zeros(0, int)
 
 
-@each_axis
+@pytest.mark.parametrize(
+    "axis", [pytest.param(each, marks=[pytest.mark.slow] * (each != "descending")) for each in AXES]
+)
 def test_drop_removes_what_xarray_picks(axis):
     whole = undisturbed(data := numbered(axis), abs_error=0.01, tile={"k": 5})
     before = read(store_of(whole))
@@ -80,7 +81,7 @@ def test_drop_removes_what_xarray_picks(axis):
 
 
 @pytest.mark.slow
-@each_axis
+@pytest.mark.parametrize("axis", AXES)
 def test_a_region_replaces_what_xarray_picks(axis):
     whole = undisturbed(data := numbered(axis), abs_error=0.01, tile={"k": 5})
     for wanted, steps in (each for each in selections(data, 30) if len(each[1])):
@@ -106,6 +107,7 @@ TYPED = [
 
 
 @pytest.mark.parametrize(("axis", "text", "selection"), TYPED)
+@pytest.mark.slow
 def test_the_commands_agree_on_a_region(axis, text, selection, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     mgard_dask.compress(data := numbered(axis), "s.zarr", abs_error=0.01)

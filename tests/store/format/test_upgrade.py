@@ -35,6 +35,7 @@ def chunks(store):
 
 
 @pytest.mark.parametrize("path", OLD, ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.slow
 def test_a_change_upgrades_the_metadata_alone(path, tmp_path):
     before = mgard_dask.info(store := shutil.copytree(path, tmp_path / "s"))
     mgard_dask.update_attrs(store, {"note": "kept"})
