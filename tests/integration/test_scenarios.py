@@ -116,7 +116,7 @@ SCENARIOS = {
 
 
 ON_MOCK = ("write", "append", "overwrite", "drop a tier", "repair", "patch")  # The real server has all.
-QUICK = ("append", "overwrite", "patch", "compact")
+QUICK = ("append",)
 
 
 def state_of(store):

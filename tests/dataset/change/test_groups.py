@@ -148,6 +148,7 @@ def test_patterns_that_match_nothing_or_disagree_are_refused():
         written(abs_error={"*/t": 0.1, "?/t": 0.2})
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_group_and_patterns(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tree(a=EARLY, b=LATE).to_netcdf("tree.nc")

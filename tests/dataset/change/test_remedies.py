@@ -14,6 +14,8 @@ from support.regions import created
 import mgard_dask
 from mgard_dask import compress, drop
 
+pytestmark = pytest.mark.slow
+
 DATA, OTHER = weather(8), weather(8, seed=1)
 HEAD, TAIL = DATA.isel(time=slice(4)), DATA.isel(time=slice(4, None))
 
@@ -220,7 +222,6 @@ CHANGES = {
 @pytest.mark.filterwarnings("ignore:The store cannot tell")
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("node", ["time", "lat", "n", "t/level_1", "t/records"])
-@pytest.mark.slow
 def test_resume_repairs_damage_after_any_change(node, change):
     source = CHANGES[change](store := written(DATA, abs_error=[0.01, 0.001]))
     del store._store_dict[min(each for each in contents(store) if each.startswith(f"{node}/c/"))]

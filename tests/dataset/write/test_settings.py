@@ -60,6 +60,7 @@ def test_an_option_may_be_repeated_and_not_changed(option, how):
 
 @each_later_write
 @pytest.mark.parametrize("option", sorted(VALUES.keys() - {"mesh", "stencil"}))
+@pytest.mark.slow
 def test_an_option_that_the_first_write_did_not_have_is_refused(option, how):
     before = contents(store := written(order=1))
     with pytest.raises(ValueError, match=f"{option}.* differs from the store"):

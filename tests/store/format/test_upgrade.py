@@ -49,6 +49,7 @@ def test_a_change_upgrades_the_metadata_alone(path, tmp_path):
 
 @pytest.mark.parametrize("version", ["v1", "v2"])
 @pytest.mark.parametrize("name", ["appended_shards", "cg_tiers", "dg_tiles", "interpolation_tiers"])
+@pytest.mark.slow
 def test_an_old_store_takes_new_steps_under_its_own_bounds(name, version):
     before = read(store := store_of(contents(ROOT / f"tests/stores/{version}/{name}.zarr")))
     described = {label: each for label, each in mgard_dask.info(store).variables.items() if "tiers" in each}
@@ -134,6 +135,7 @@ def test_a_reader_refuses_only_an_extension_that_it_must_understand():
 
 @pytest.mark.parametrize("must_understand", [False, True])
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.slow
 def test_a_writer_refuses_any_extension_that_it_does_not_know(change, must_understand):
     store = store_of(objects := with_extension(must_understand))
     with pytest.raises(mgard_dask.StoreError, match=r"extension 'later'. Please upgrade"):
