@@ -48,7 +48,7 @@ def _in_use(manifest: Manifest, entry: Variable) -> dict[Any, Collection]:
     """Return, for `compare`, the values of options that planning and tuning have arrived at."""
     array = entry.array
     found: dict[Any, Collection] = {
-        "levels": {manifest.levels, *(each.array.settings.levels for each in manifest.variables)},
+        "levels": manifest.accepted_levels,
         "dims": [tuple(dim for dim in entry.dims if dim in manifest.dims)],
     }
     if isinstance(array, Plain):

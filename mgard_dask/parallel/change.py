@@ -21,7 +21,6 @@ from mgard_dask.store.format.records import RECORDS, object_key
 from mgard_dask.store.format.tiling import Index
 from mgard_dask.store.format.versions import check_storable, to_attribute
 from mgard_dask.store.jobs import Pending, Token
-from mgard_dask.store.metadata import Metadata
 from mgard_dask.store.stats import Stats, merge_stats
 from mgard_dask.store.sweeping import changed_nodes
 from mgard_dask.store.target import Target
@@ -66,7 +65,7 @@ def execute(change: Change, conclude: Conclude = lambda manifest, stats: None, c
     target, sources, early = change.target, change.sources, change.early
     if not compute and target.objects.session is not None and active_client() is not None:
         raise _cannot_wait()
-    untuned = unsettled(change.updated(target.committed), sources)
+    untuned = unsettled(change.updated(target.committed), sources) if sources else []
     tunes_later = bool(untuned) and not compute and change.notes is not None
     # Before the claim, so that a source that cannot be read leaves nothing behind.
     settled = [] if tunes_later else settle(untuned, sources, "Finding the range")
@@ -189,7 +188,7 @@ def _commit(
         raise StoreError(Message(f"{target.objects.name} does not hold what was written ({fault}). {cause}", advice))
     claim.merge(fork for each in stats.values() for fork in each.forks)
     with target.turn() as check_turn:
-        is_held, latest = claim.is_held(lease=False), Metadata.of(target.objects).committed(target.objects.name)
+        is_held, latest = claim.is_held(lease=False), target.latest()
         before = target.committed
         if target.is_shared:
             if latest is None:

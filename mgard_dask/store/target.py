@@ -105,6 +105,11 @@ class Target:
         """Keep the jobs that share the store from committing. Gives a function that raises if that has lapsed."""
         return turn(self.objects) if self.is_shared else contextlib.nullcontext(lambda: None)
 
+    def latest(self) -> Committed | None:
+        """Return the complete store that is there now. A manifest that has not changed is not parsed again."""
+        metadata = Metadata.of(self.objects)
+        return self.found if self.found and metadata == self.seen.metadata else metadata.committed(self.objects.name)
+
     def refreshed(self) -> "Target":
         """Return the target as the jobs that share it have left it."""
         if not self.is_shared:

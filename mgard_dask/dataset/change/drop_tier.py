@@ -19,9 +19,9 @@ def _shortened(objects: Objects, manifest: Manifest, names: Sequence[str] | None
     tiered = {entry.label: array for entry, array in manifest.compressed() if array.bounds.tiers > 1}
     if not tiered:
         raise ValueError(f"{objects.name} has no variable with more than one tier, and the last tier is the data.")
-    shorter = {}
+    shorter, known = {}, manifest.by_label()
     for name in tiered if names is None else names:
-        if not (labels := [label for label in named_by(name, manifest.shapes()) if label in tiered]):
+        if not (labels := [label for label in named_by(name, known) if label in tiered]):
             raise OptionError(
                 Option("variables"), f" names {name!r}, which has no tier to spare. {suggest(name, tiered)}"
             )

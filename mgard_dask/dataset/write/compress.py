@@ -68,12 +68,12 @@ def _conclude(
     manifest: Manifest,
     tallies: Mapping[str, Stats],
 ) -> Report:
-    variables = {}
+    variables, old_entries = {}, before.by_label() if before else {}
     for entry in manifest.variables:
         is_listed = entry.array.settings.bounds.kinds or not (entry.is_coordinate or entry.owner)
         if is_listed and (tally := tallies.get(entry.array.node)) is not None:
             variables[entry.label] = variable_report(entry, tally, counts[entry.array.node])
-            warn_of_surprises(entry, tally, counts[entry.array.node], before)
+            warn_of_surprises(entry, tally, counts[entry.array.node], old_entries.get(entry.label))
     hidden = {entry.array.node for entry in manifest.variables if entry.owner}
     raw_bytes = sum(count for node, count in counts.items() if node not in hidden)
     # Of a store that was there before, only what this job has added counts.

@@ -172,10 +172,7 @@ def _shared_grid(grid: _Grid, base: Manifest, options: Options) -> _Grid:
     dims = tuple(dict.fromkeys([*base.dims, *(dim for dim in grid.dims if dim not in used)]))
     for option, fits in (
         ("dims", set(options.get("dims", ())) <= set(dims)),
-        (
-            "levels",
-            options.get("levels") in (None, base.levels, *(each.array.settings.levels for each in base.variables)),
-        ),
+        ("levels", options.get("levels") in (None, *base.accepted_levels)),
     ):
         if not fits:
             shared = f"levels 0 to {base.levels} over {', '.join(base.dims)}"

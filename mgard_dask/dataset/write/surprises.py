@@ -11,7 +11,7 @@ from mgard_dask.conventions.lineage import added_up
 from mgard_dask.conventions.validity import UNLIMITED
 from mgard_dask.dataset.tables import format_bound
 from mgard_dask.errors import Option, warn
-from mgard_dask.store.format.manifest import Compressed, Manifest, Variable
+from mgard_dask.store.format.manifest import Compressed, Variable
 from mgard_dask.store.stats import Stats
 
 _WIDER_RANGE = 4  # New steps may span this many times the range that gave the bound before it counts as too tight.
@@ -74,8 +74,8 @@ def _warn_of_earlier_loss(entry: Variable, array: Compressed) -> None:
     )
 
 
-def warn_of_surprises(entry: Variable, tally: Stats, raw_bytes: int, before: Manifest | None) -> None:
-    """`tally` is that of the tiles just written, and `before` the store that they were added to."""
+def warn_of_surprises(entry: Variable, tally: Stats, raw_bytes: int, old: Variable | None) -> None:
+    """`tally` is that of the tiles just written, and `old` the stored variable that they were added to."""
     if tally.fills:
         warn(
             f"{entry.label!r} holds {', '.join(f'{fill:g}' for fill in sorted(tally.fills))}, taken for an "
@@ -84,7 +84,6 @@ def warn_of_surprises(entry: Variable, tally: Stats, raw_bytes: int, before: Man
     _warn_of_invalid_values(entry, tally, raw_bytes)
     if not isinstance(array := entry.array, Compressed) or not tally.errors:
         return
-    old = before.by_label().get(entry.label) if before else None
     # A few added steps may well lie within the bound, as the rain of a dry day does.
     if old is not None:
         _warn_of_stale_range(entry, array, tally)

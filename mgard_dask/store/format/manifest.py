@@ -1,5 +1,6 @@
 """The manifest in memory: all that a reader needs to know about a store. The schemas map it to and from JSON."""
 
+import functools
 import hashlib
 import itertools
 import re
@@ -257,6 +258,11 @@ class Manifest:
     @property
     def key_encoding(self) -> KeyEncoding:
         return next((each.array.key_encoding for each in self.variables), "default")
+
+    @functools.cached_property
+    def accepted_levels(self) -> set[int | None]:
+        """The values of the option `levels` that agree with the store: its own, and those that it was asked for."""
+        return {self.levels, *(each.array.settings.levels for each in self.variables)}
 
     def by_label(self) -> dict[str, Variable]:
         return {each.label: each for each in self.variables}

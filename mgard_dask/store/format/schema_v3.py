@@ -69,15 +69,15 @@ class ExtensionSchema(v1.Schema):
     must_understand: bool
     configuration: dict[str, Any] = {}  # noqa: RUF012
 
+    def parsed(self) -> Extension:
+        return Extension(self.name, self.must_understand, self.configuration)
+
 
 class ExtensionList(v1.Schema):
     """The one part of a manifest that can be read whatever its extensions have added."""
 
     model_config = ConfigDict(extra="ignore")
     extensions: tuple[ExtensionSchema, ...]
-
-    def parsed(self) -> tuple[Extension, ...]:
-        return tuple(Extension(**dict(each)) for each in self.extensions)
 
 
 class ManifestSchema(v1.Schema):
@@ -90,15 +90,14 @@ class ManifestSchema(v1.Schema):
     def parsed(self) -> Manifest:
         groups = tuple(group.parsed() for group in self.groups)
         variables = tuple(variable.parsed() for variable in self.variables)
-        extensions = ExtensionList.model_construct(extensions=self.extensions).parsed()
+        extensions = tuple(extension.parsed() for extension in self.extensions)
         return Manifest(self.dims, self.levels, groups, variables, extensions)
 
 
 def _copied(schema: type[_Schema], source: Any, **converted: Any) -> _Schema:
     """Fill a schema from the attributes of `source` that have its fields' names."""
-    same = {name: getattr(source, name) for name in schema.model_fields if name not in converted}
-    fields = same | converted
-    return schema.model_construct(**{name: fields[name] for name in schema.model_fields})
+    fields = {name: converted[name] if name in converted else getattr(source, name) for name in schema.model_fields}
+    return schema.model_construct(**fields)
 
 
 def _bounds(bounds: Bounds) -> v2.BoundsSchema:

@@ -98,18 +98,30 @@ def _complaint(error: ValidationError) -> str:
     return f"{place}: {fault['msg']}"
 
 
+def _refuse_unknown(extensions: Iterable[schema_v3.ExtensionSchema]) -> None:
+    if needed := unknown_extensions(each.parsed() for each in extensions if each.must_understand):
+        raise TooNew(f"needs the extension {needed[0]!r:.200}. Please upgrade mgard-dask.")
+
+
+def _validated(version: int, text: bytes) -> schema_v1.ManifestSchema | schema_v3.ManifestSchema:
+    try:
+        schema = _SCHEMAS[version].model_validate_json(text)
+    except ValidationError:
+        if version >= 3:  # An extension may have brought the keys that the schema refuses.
+            _refuse_unknown(schema_v3.ExtensionList.model_validate_json(text).extensions)
+        raise
+    if isinstance(schema, schema_v3.ManifestSchema):
+        _refuse_unknown(schema.extensions)
+    return schema
+
+
 def from_attribute(attribute: dict[str, Any], is_pending: bool = False) -> Manifest:
     try:
         if unknown := attribute.keys() - _KEYS:
             raise ValueError(f"it has the unknown key {min(unknown)!r:.200}, perhaps from a newer mgard-dask")
         if attribute.get("complete") is not True:
             raise ValueError("it is not marked as complete")
-        text = manifest_text(attribute)
-        if attribute["version"] >= 3:  # First, since an extension may bring keys that the schema would refuse.
-            extensions = schema_v3.ExtensionList.model_validate_json(text).parsed()
-            if needed := unknown_extensions(each for each in extensions if each.must_understand):
-                raise TooNew(f"needs the extension {needed[0]!r:.200}. Please upgrade mgard-dask.")
-        manifest = _SCHEMAS[attribute["version"]].model_validate_json(text).parsed()
+        manifest = _validated(attribute["version"], manifest_text(attribute)).parsed()
         limits.check(manifest)
         limits.check_checksums(manifest, is_pending)
     except TooNew:
