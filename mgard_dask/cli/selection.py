@@ -167,6 +167,5 @@ def parse_steps(texts: Sequence[str], store: str, storage_options: Mapping[str, 
     """Return the region of a change to a store."""
     if [text.lower() for text in texts] == ["auto"]:
         return "auto"
-    entries = OpenStore(store, storage_options).manifest.variables
-    region = _typed(texts, dict.fromkeys(dim for entry in entries for dim in entry.dims))
+    region = _typed(texts, OpenStore(store, storage_options).manifest.all_dims())
     return {dim: "auto" if typed.text.lower() == "auto" else typed for dim, typed in region.items()}

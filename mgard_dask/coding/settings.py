@@ -46,6 +46,10 @@ class Scheme:
         return self.projector in ("interpolation", MESH, REGRESSION)
 
     @property
+    def stencil(self) -> str:
+        return "centered" if self.centered else "element"
+
+    @property
     def is_mesh(self) -> bool:
         return self.projector == MESH
 

@@ -44,6 +44,11 @@ def numbers_in(value: Any) -> NDArray:
     return array if array.dtype.kind in "iuf" else np.empty(0)
 
 
+def finite_markers(metadata: Mapping) -> list:
+    """The numbers other than NaN and infinity that the attributes or the encoding declare as missing values."""
+    return [number for key in MARKERS for number in numbers_in(metadata.get(key)) if np.isfinite(number)]
+
+
 def limits_in(attrs: Mapping) -> tuple[Any, Any]:
     """The lowest and highest valid value. A limit that is absent, or a range that is backwards, gives infinities."""
     both, low, high = (numbers_in(attrs.get(key)) for key in LIMITS)

@@ -15,6 +15,7 @@ from mgard_dask.conventions.attributes import decode_attributes
 from mgard_dask.conventions.cf import static_grid_names
 from mgard_dask.conventions.dtypes import Storage, describe
 from mgard_dask.conventions.models import GRIB_LABELS, is_period
+from mgard_dask.conventions.packing import is_packed
 from mgard_dask.conventions.rounding import rounding_difference
 from mgard_dask.dataset.aux_inputs import sources_beside, stored_limits, with_limits
 from mgard_dask.dataset.inputs import Inputs, is_ascending, source_of
@@ -60,8 +61,7 @@ def _in_use(manifest: Manifest, entry: Variable) -> dict[Any, Collection]:
         found[AbsoluteBound.option] = [] if array.bounds.varies else [tiers, tiers[-1:]]
         found |= {"mesh": [array.mesh is not None], EXACT: [None], THRESHOLDS: [None]}
         if array.is_tuned:
-            stencil = "centered" if scheme.centered else "element"
-            found |= {"projector": [scheme.projector], "order": [scheme.order], "stencil": [stencil]}
+            found |= {"projector": [scheme.projector], "order": [scheme.order], "stencil": [scheme.stencil]}
     for dim, size in entry.sizes.items():
         is_whole = dim in manifest.dims and lengths[dim] >= size
         found["tile", dim] = range(size, 1 << 62) if is_whole else {lengths[dim], min(lengths[dim], size)}
@@ -78,7 +78,7 @@ class Matched:
 
     @classmethod
     def of(cls, objects: Objects, manifest: Manifest, inputs: Inputs, *details: Any) -> Self:
-        inputs, labels = with_stored_names(inputs, manifest), manifest.shapes()
+        inputs, labels = with_stored_names(inputs, manifest), manifest.by_label()
         unused = [label for label, each in inputs.variables.items() if label not in labels and is_period(each.attrs)]
         return cls(objects, manifest, inputs.changed({inputs.places[label]: None for label in unused}), *details)
 
@@ -95,7 +95,7 @@ class Matched:
             "Drop that from the new data, or, for the steps that the store has, add it first with ",
             Option("mode", "a"),
         )
-        labels = self.manifest.shapes()
+        labels = self.manifest.by_label()
         if unknown := [label for label in self.inputs.variables if label not in labels]:
             if groups := [entry.group for entry in self.manifest.variables if entry.name == unknown[0]]:
                 advice = "If the data belongs in a group, name that, as in ", Option("group", groups[0])
@@ -195,10 +195,10 @@ class Matched:
                 is_applied = np.any(stored.get(key, neutral) != neutral)
                 if key not in stored and np.any(variable.attrs.get(key, neutral) != neutral):
                     raise self.refusal(f"{label!r} is packed, and the store's is not. Decode it with xarray.decode_cf")
-                if is_applied and _PACKING.keys() & variable.encoding.keys():
+                if is_applied and is_packed(variable.encoding):
                     advice = "Open it with mask_and_scale=False"
                     raise self.refusal(f"{label!r} has been unpacked, and the store's has not. {advice}")
-                if is_applied and key not in variable.attrs and _PACKING.keys() & variable.attrs.keys():
+                if is_applied and key not in variable.attrs and is_packed(variable.attrs):
                     raise self.refusal(f"{label!r} has no {key}, and the store's has {stored[key]!r}")
         marked = self.marked(along)
         for entry in (entry for entry in self.entries if isinstance(entry.array, Compressed)):

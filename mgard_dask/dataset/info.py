@@ -47,7 +47,7 @@ def _compressed(objects: Objects, entry: Variable, array: Compressed) -> dict[st
         "stored_bytes": tally.stored.total(),
         "projector": scheme.projector,
         "order": scheme.order,
-        "stencil": "centered" if scheme.centered else "element",
+        "stencil": scheme.stencil,
         "tile": {
             dim: min(tiling.tile[place], n) for dim, place, n in zip(entry.dims, places, array.shape, strict=True)
         },

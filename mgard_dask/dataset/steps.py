@@ -158,7 +158,7 @@ def axes_of(objects: Objects, manifest: Manifest, dim: str) -> list[Axis]:
 def changeable_axes(objects: Objects, manifest: Manifest, dim: Any) -> list[Axis]:
     """Return the axes of a dimension that a region names. Refuses one whose steps cannot be changed."""
     if not (axes := axes_of(objects, manifest, dim)):
-        raise unknown_name("region", dim, "dimension", {name: 0 for each in manifest.variables for name in each.dims})
+        raise unknown_name("region", dim, "dimension", manifest.all_dims())
     if dim in manifest.dims:
         raise OptionError(Option("region"), f" is a part of {dim!r}, which the levels coarsen. Maps are changed whole.")
     return axes
@@ -229,10 +229,10 @@ def check_whole_tiles(entry: Variable, axis: int, steps: NDArray) -> None:
 
 def in_stored_order(entry: Variable, variable: xr.Variable, skipped: int | None = None) -> xr.Variable:
     """The variable, lazily, with each step where the array has stored it. Unused places repeat a neighbour."""
-    array = entry.array
+    if not isinstance(array := entry.array, Compressed) or not array.runs:
+        return variable
     for axis, dim in enumerate(entry.dims):
-        is_moved = isinstance(array, Compressed) and array.runs and array.runs[axis]
-        if isinstance(array, Compressed) and is_moved and axis != skipped and dim in variable.dims:
+        if array.runs[axis] and axis != skipped and dim in variable.dims:
             steps = runs.stored_steps(array, axis)
             nearest = np.maximum.accumulate(np.where(steps >= 0, np.arange(len(steps)), np.argmax(steps >= 0)))
             variable = variable.isel({dim: steps[nearest]})

@@ -169,7 +169,7 @@ class OpenStore:
 
     def _fetch_coordinates(self, entries: Iterable[Variable]) -> None:
         """xarray loads the dimension coordinates one after the other. This makes it one round trip."""
-        arrays = [each.array for each in entries if each.dims == (each.name,) and each.array.node not in self._at_hand]
+        arrays = [each.array for each in entries if each.is_index and each.array.node not in self._at_hand]
         keys = [
             (array.node, key)
             for array in arrays
@@ -227,7 +227,7 @@ class OpenStore:
             if each.group == path and (not each.owner or (raw and each.raw_of))
         }
         for each in reversed(manifest.variables) if inherit and path else ():
-            if each.dims == (each.name,) and is_within(path, each.group):
+            if each.is_index and is_within(path, each.group):
                 entries.setdefault(each.name, each)
         entries = {name: entry for name, entry in entries.items() if name not in dropped}
         self._fetch_coordinates(entries.values())

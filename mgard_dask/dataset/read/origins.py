@@ -18,7 +18,7 @@ def with_origins(opened: OpenStore, path: str, dataset: xr.Dataset) -> xr.Datase
     """Move what the store knows of the source file into the encodings of a group opened with `raw=True`."""
     visible = [each for each in opened.manifest.variables if is_within(path, each.group)]
     # A group's own variables take the place of inherited ones, and all keep the order of the file.
-    entries = {each.name: each for each in visible if each.group != path and each.dims == (each.name,)}
+    entries = {each.name: each for each in visible if each.group != path and each.is_index}
     own = {each.name: each for each in visible if each.group == path}
     entries = {name: each for name, each in entries.items() if name not in own} | own
     raws = {each.raw_of: dataset.variables.get(name) for name, each in own.items() if each.raw_of}

@@ -110,10 +110,7 @@ class _Order:
 
 
 def check_append_dim(objects: Objects, manifest: Manifest, dim: Any) -> None:
-    refused, dims = (
-        f"Cannot append to {objects.name}: ",
-        {each: 0 for entry in manifest.variables for each in entry.dims},
-    )
+    refused, dims = f"Cannot append to {objects.name}: ", manifest.all_dims()
     if not isinstance(dim, str) or dim not in dims:
         advice = "Make it one with expand_dims." if dim in list(manifest.shapes()) else suggest(dim, dims)
         raise OptionError(refused, Option("append_dim", dim), f" is not one of its dimensions. {advice}")

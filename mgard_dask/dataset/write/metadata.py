@@ -1,10 +1,8 @@
 """Merges the metadata of new steps into that of a stored variable."""
 
-import dataclasses
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
 import xarray as xr
 
 from mgard_dask.coding.bounds.combined import MAX_EXACT
@@ -14,7 +12,7 @@ from mgard_dask.conventions.encoding import LINKS, kept_encoding
 from mgard_dask.conventions.lineage import earlier_error
 from mgard_dask.conventions.models import PERIOD_ATTRIBUTE
 from mgard_dask.conventions.origin import Origin, origin_of
-from mgard_dask.conventions.packing import LIMITS, MARKERS, numbers_in
+from mgard_dask.conventions.packing import LIMITS, finite_markers
 from mgard_dask.conventions.validity import UNLIMITED, valid_limits, with_limits
 from mgard_dask.dataset.write.origins import stored_metadata
 from mgard_dask.errors import warn
@@ -22,8 +20,7 @@ from mgard_dask.store.format.manifest import Compressed, Variable
 
 
 def declared_markers(entry: Variable) -> list[float]:
-    attrs = decode_attributes(entry.attributes)
-    return [float(number) for key in MARKERS for number in numbers_in(attrs.get(key)) if np.isfinite(number)]
+    return list(map(float, finite_markers(decode_attributes(entry.attributes))))
 
 
 def with_markers_kept(entry: Variable) -> Variable:
@@ -51,7 +48,7 @@ class NewMetadata:
         new = cls(
             storage=describe(entry.label, variable),
             encoding=encode_attributes(kept_encoding(variable, isinstance(entry.array, Compressed)), entry.label),
-            origin=origin and dataclasses.replace(origin, raw=None),
+            origin=origin and replace(origin, raw=None),
             attrs=dict(variable.attrs),
             # Only data that comes straight from a file means it when it states no limits.
             limits=limits if limits != UNLIMITED or "dtype" in variable.encoding else None,

@@ -48,7 +48,7 @@ def _with_stored_scalars(inputs: Inputs, manifest: Manifest) -> Inputs:
 
 def with_stored_names(inputs: Inputs, manifest: Manifest) -> Inputs:
     """A dimension coordinate may also stand in a group above or below the one where the store has it."""
-    inputs, labels = _with_stored_scalars(inputs, manifest), {entry.label for entry in manifest.variables}
+    inputs, labels = _with_stored_scalars(inputs, manifest), manifest.by_label()
     indexes = [entry for entry in manifest.variables if entry.is_index and entry.group in inputs.own]
     for label, variable in inputs.variables.items():
         path, name = inputs.places[label]

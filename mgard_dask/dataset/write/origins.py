@@ -15,7 +15,7 @@ from mgard_dask.conventions.attributes import decode_attributes
 from mgard_dask.conventions.dtypes import Storage
 from mgard_dask.conventions.models import is_period
 from mgard_dask.conventions.origin import Origin, origin_of, quiet_times, raw_values
-from mgard_dask.conventions.packing import FAR_FROM_DATA, MARKERS, numbers_in
+from mgard_dask.conventions.packing import FAR_FROM_DATA, MARKERS, finite_markers, numbers_in
 from mgard_dask.conventions.renaming import unused
 from mgard_dask.conventions.validity import (
     NO_DURATION,
@@ -36,12 +36,12 @@ _CHECKED_BYTES = 16 * 2**20
 
 def fill_values(variable: xr.Variable) -> tuple[float, ...]:
     """The markers of missing data that the coder must keep where they are, and must not produce elsewhere."""
-    fills = {float(fill) for key in MARKERS for fill in numbers_in(variable.attrs.get(key))}
+    fills = set(map(float, finite_markers(variable.attrs)))
     if (origin := origin_of(variable)) is None:
         fills.add(math.nan if (default := unpacked_default_fill(variable)) is None else float(default))
     elif not origin.changes_numbers(variable.dtype):
         # The values have NaN in their place, but an export writes these again.
-        written = (float(fill) for key in MARKERS for fill in numbers_in(origin.attrs.get(key)))
+        written = map(float, finite_markers(origin.attrs))
         fills.update(fill for fill in written if abs(fill) < FAR_FROM_DATA)
     return tuple(sorted(filter(math.isfinite, fills)))
 
@@ -137,7 +137,7 @@ def stored_metadata(entry: Variable) -> xr.Variable:
 
 def _markers(metadata: Mapping, dtype: np.dtype) -> list:
     """Return the finite numbers that mark missing values, as this type holds them."""
-    numbers = [number for key in MARKERS for number in numbers_in(metadata.get(key)) if np.isfinite(number)]
+    numbers = finite_markers(metadata)
     with np.errstate(over="ignore"):
         return [dtype.type(number) for number in numbers] if dtype.kind == "f" else numbers
 

@@ -264,6 +264,10 @@ class Manifest:
         """The values of the option `levels` that agree with the store: its own, and those that it was asked for."""
         return {self.levels, *(each.array.settings.levels for each in self.variables)}
 
+    def all_dims(self) -> list[str]:
+        """Those of every variable, and not only the `dims` that levels coarsen."""
+        return list(dict.fromkeys(dim for each in self.variables for dim in each.dims))
+
     def by_label(self) -> dict[str, Variable]:
         return {each.label: each for each in self.variables}
 

@@ -49,12 +49,11 @@ def _as_used(settings: VariableSettings, array: Compressed) -> VariableSettings:
     if scheme.projector not in PROJECTORS:
         projector = "auto" if scheme.is_fitted or settings.projector == "auto" else "dg"
         return replace(settings, projector=projector, order="auto", stencil="auto")
-    stencil = "centered" if scheme.centered else "element"
     return replace(
         settings,
         projector="auto" if settings.projector == "auto" else scheme.projector,
         order="auto" if settings.order == "auto" else scheme.order,
-        stencil="auto" if settings.stencil == "auto" else stencil,
+        stencil="auto" if settings.stencil == "auto" else scheme.stencil,
     )
 
 
